@@ -1,0 +1,13 @@
+"""Failures that the command line reports as one message and an exit status, with no traceback."""
+
+
+class QsyncdError(Exception):
+    """Something failed. The message names the cause and the cure."""
+
+    exit_status = 1
+
+
+class ConfigError(QsyncdError):
+    """A file or an argument is wrong, so trying again cannot help."""
+
+    exit_status = 2
