@@ -1,0 +1,62 @@
+"""What the estimator knows of the reference's time, as a function of the raw oscillator's."""
+
+import math
+from typing import NamedTuple
+
+from qsyncd.measurement import SECOND_NS
+
+
+class RateHint(NamedTuple):
+    """A rate learned elsewhere. It speeds up the start, and may be wrong."""
+
+    rate: float
+    sigma: float
+
+
+class Estimate(NamedTuple):
+    """The reference's time at one instant: a best guess, its spread, and bounds that always hold."""
+
+    raw_ns: int
+    reference_ns: int
+    rate: float
+    """d reference / d raw - 1, which is the correction that the kernel must be given."""
+    sigma_s: float
+    """The standard deviation of `reference_ns`. It knows nothing of a path's asymmetry."""
+    rate_sigma: float
+    earliest_ns: int
+    """UTC is no earlier than this, whatever the path, while the oscillator keeps its tolerance."""
+    latest_ns: int
+    earliest_drift: float = 0.0
+    """How far below `rate` the true rate may be, and so how fast `earliest_ns` falls behind."""
+    latest_drift: float = 0.0
+    covariance_s: float = 0.0
+    """The covariance of the errors in time and in rate."""
+    wander_per_s: float = 0.0
+    """The variance that the rate gains in a second."""
+
+    def at(self, raw_ns: int) -> "Estimate":
+        """Extrapolate to another instant."""
+        elapsed_ns = raw_ns - self.raw_ns
+        advance_ns = elapsed_ns + round(elapsed_ns * self.rate)
+        below, above = self.earliest_drift, self.latest_drift
+        if elapsed_ns < 0:
+            below, above = -above, -below
+        elapsed_s = elapsed_ns / SECOND_NS
+        rate_variance = self.rate_sigma * self.rate_sigma
+        gained = self.wander_per_s * abs(elapsed_s)
+        variance = self.sigma_s * self.sigma_s + elapsed_s * (
+            2 * self.covariance_s + elapsed_s * (rate_variance + gained / 3)
+        )
+        return Estimate(
+            raw_ns,
+            self.reference_ns + advance_ns,
+            self.rate,
+            math.sqrt(max(variance, 0.0)),
+            math.sqrt(rate_variance + gained),
+            self.earliest_ns + advance_ns - math.ceil(elapsed_ns * below),
+            self.latest_ns + advance_ns + math.ceil(elapsed_ns * above),
+            self.earliest_drift,
+            self.latest_drift,
+            self.covariance_s + elapsed_s * (rate_variance + gained / 2),
+            self.wander_per_s,
+        )
