@@ -1,0 +1,1 @@
+"""Pictures. Every module here needs matplotlib, from the `analysis` extra."""
