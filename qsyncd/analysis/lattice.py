@@ -11,6 +11,8 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from qsyncd.errors import ConfigError
+
 Integers = NDArray[np.int64]
 
 # Leaves room in 64 bits for states of a million quanta.
@@ -21,7 +23,7 @@ def scale_for(values: Iterable[Fraction]) -> int:
     """The smallest even number that turns all the values into integers."""
     scale = math.lcm(2, *(value.denominator for value in values))
     if scale > MAX_SCALE:
-        raise ValueError("the grid is too fine for exact 64-bit arithmetic; give its limits fewer digits")
+        raise ConfigError("the grid is too fine for exact 64-bit arithmetic; give its limits fewer digits")
     return scale
 
 

@@ -1,7 +1,7 @@
 """The paper's closed loop: the daemon's own law around the plant e(k+1) = e(k) + ρ(u(k)) + d(k)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import count, islice
 from typing import NamedTuple
@@ -84,3 +84,8 @@ class Loop:
             following = error + control + self.disturbance_at(step)
             error, control = following, control + error - self.alpha * following
         return states
+
+    def compare(self, steps: int) -> dict[str, list[State]]:
+        """The `unquantized`, `pi` and `switched` runs from this start."""
+        quantized = {name: replace(self, controller=name).run(steps) for name in ("pi", "switched")}
+        return {"unquantized": self.run_unquantized(steps), **quantized}

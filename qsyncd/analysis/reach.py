@@ -68,7 +68,7 @@ def reach_map(grid: Grid, jobs: int = 1, progress: Callable[[float], object] | N
     return ReachMap(grid, *layers)
 
 
-def estimate_cpu_seconds(grid: Grid) -> float:
+def estimate_seconds(grid: Grid, jobs: int = 1) -> float:
     """Time a sample of the work: one task at random from each of a few equal stretches of the grid."""
     tasks = _tasks(grid)
     task_trajectories = len(tasks[0].deltas) * grid.start_count**2
@@ -77,7 +77,7 @@ def estimate_cpu_seconds(grid: Grid) -> float:
     began = time.process_time()
     for stretch in range(count):
         _run(tasks[int((stretch + chance.random()) * len(tasks) / count)])
-    return (time.process_time() - began) * len(tasks) / count
+    return (time.process_time() - began) * len(tasks) / count / min(jobs, len(tasks), available_cores())
 
 
 def _tasks(grid: Grid) -> list[_Task]:

@@ -12,6 +12,7 @@ from qsyncd.analysis.grid import GRIDS, Grid
 from qsyncd.analysis.invariant import HALF, in_entry_region, second_set_alpha
 from qsyncd.analysis.lattice import Lattice
 from qsyncd.analysis.reach import reach_map
+from qsyncd.errors import ConfigError
 
 
 @pytest.fixture(scope="module")
@@ -94,5 +95,5 @@ def test_the_papers_grid():
 
 
 def test_a_grid_that_would_overflow_is_refused():
-    with pytest.raises(ValueError, match="too fine"):
+    with pytest.raises(ConfigError, match="too fine"):
         reach_map(Grid(2, 3, 2, first_alpha=Fraction("1.3000000000000001")))

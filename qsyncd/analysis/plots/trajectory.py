@@ -1,7 +1,6 @@
 """Time plots and phase planes of the paper's loop."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -25,21 +24,16 @@ from qsyncd.analysis.plots.canvas import (
 from qsyncd.servo.law import Real, rho
 
 MAX_MARKED_STEPS = 120
+_TITLES = {"unquantized": "Without quantizers", "pi": "Plain PI", "switched": "Switched PI"}
 
 
 def plot_comparison(loop: Loop, steps: int, path: Path, title: str = "") -> None:
     """Unquantized, plain PI and switched side by side: error, control and the phase plane."""
-    plain, switched = replace(loop, controller="pi"), replace(loop, controller="switched")
-    runs = {
-        "Without quantizers": loop.run_unquantized(steps),
-        "Plain PI": plain.run(steps),
-        "Switched PI": switched.run(steps),
-    }
     with canvas(path, 11, 8, _heading(title, loop)) as figure:
         grid = figure.subplots(3, 3, sharey="row", height_ratios=(2, 2, 3))
-        for column, (name, states) in enumerate(runs.items()):
+        for column, (name, states) in enumerate(loop.compare(steps).items()):
             errors, controls, phase = grid[:, column]
-            errors.set_title(name)
+            errors.set_title(_TITLES[name])
             _time_plot(errors, [state.error for state in states], with_rounding=column > 0)
             _time_plot(controls, [state.control for state in states], with_rounding=column > 0)
             controls.plot([-float(loop.disturbance_at(k)) for k in range(steps)], ":", color=INK, label="-d")
