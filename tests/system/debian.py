@@ -1,0 +1,72 @@
+"""Debian packages, from the mirrors that the host already uses."""
+
+import functools
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+from tests.system.processes import run
+
+
+def release():
+    return platform.freedesktop_os_release()["VERSION_CODENAME"]
+
+
+@functools.cache
+def _update_host():
+    run("apt-get", "update")
+
+
+def install(packages):
+    """Install on the host those of `packages` that it lacks. Only for packages that start no service."""
+    missing = [
+        name
+        for name in packages
+        if run("dpkg-query", "-Wf", "${db:Status-Status}", name, check=False).stdout != "installed"
+    ]
+    if missing:
+        _update_host()
+        environment = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
+        run("apt-get", "install", "--yes", "--no-install-recommends", *missing, env=environment)
+
+
+def sources():
+    """The host's sources for its own release, as lines of a sources.list."""
+    _update_host()
+    listing = run("apt-get", "indextargets", "--format", "$(REPO_URI) $(CODENAME)", "Origin: Debian").stdout
+    suites = (release(), f"{release()}-updates", f"{release()}-security")
+    lines = {f"deb {line} main" for line in listing.splitlines() if line.split()[-1] in suites}
+    assert lines, "the system tests need a Debian host, and apt lists no Debian source here"
+    return sorted(lines)
+
+
+def unpack(packages, folder, *, backports=False):
+    """Unpack packages, and the dependencies that the host lacks, without running any of their scripts.
+
+    Installing a time daemon would start it and displace the host's own. apt works on private lists here, so
+    backports are never added to the host.
+    """
+    lines = sources()
+    if backports:
+        mirror = next(line.split()[1] for line in lines if line.split()[2] == release())
+        lines.append(f"deb {mirror} {release()}-backports main")
+    with tempfile.TemporaryDirectory() as scratch:
+        state = Path(scratch)
+        for name in ("lists/partial", "archives/partial", "parts"):
+            (state / name).mkdir(parents=True)
+        (state / "sources.list").write_text("\n".join(lines) + "\n")
+        apt = [
+            "apt-get",
+            *("-o", f"Dir::Etc::SourceList={state}/sources.list"),
+            *("-o", f"Dir::Etc::SourceParts={state}/parts"),
+            *("-o", f"Dir::State::Lists={state}/lists"),
+            *("-o", f"Dir::Cache={state}"),
+            *("-o", "Debug::NoLocking=true"),
+        ]
+        run(*apt, "update")
+        target = ["--target-release", f"{release()}-backports"] if backports else []
+        download = ["install", "--download-only", "--reinstall", "--no-install-recommends", "--yes"]
+        run(*apt, *download, *target, *packages)
+        for archive in sorted(state.glob("archives/*.deb")):
+            run("dpkg", "-x", archive, folder)

@@ -1,0 +1,24 @@
+"""Get all that the system tests need: `python -m tests.system.setup`, as root."""
+
+import os
+import sys
+
+from tests.system import debian, tools
+from tests.system.cache import CACHE
+from tests.system.image import image
+
+
+def main():
+    if os.geteuid() != 0:
+        sys.exit("The system tests make network namespaces and a disk image: run them as root.")
+    print(f"Installing what is missing of {', '.join(tools.HOST_PACKAGES)}", flush=True)
+    debian.install(tools.HOST_PACKAGES)
+    for package in tools.PROGRAMS:
+        print(f"Preparing {package} in {CACHE}", flush=True)
+        tools.package_root(package)
+    print("Preparing the guest's image (a few minutes, the first time)", flush=True)
+    image()
+
+
+if __name__ == "__main__":
+    main()
