@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from qsyncd.analysis.invariant import HALF, theorem_applies
+from qsyncd.analysis.invariant import HALF
 
 START_LIMIT = Fraction(10)
+# The transient takes some 4/(α - 1) steps, so a sweep nearer to 1 would seem to hang.
+LOWEST_ALPHA = Fraction("1.001")
 
 
 def _spaced(first: Fraction, last: Fraction, count: int) -> list[Fraction]:
@@ -19,14 +21,14 @@ class Grid:
     alpha_count: int = 100
     delta_count: int = 201
     start_count: int = 40
-    first_alpha: Fraction = Fraction("1.001")
+    first_alpha: Fraction = LOWEST_ALPHA
     last_alpha: Fraction = Fraction("1.499")
 
     def __post_init__(self) -> None:
-        if not (theorem_applies(self.first_alpha) and theorem_applies(self.last_alpha)):
-            raise ValueError("the invariant set exists only for 1 < alpha < 1.5; keep both ends inside that")
-        if self.first_alpha > self.last_alpha:
-            raise ValueError("give the lower end of the range of alpha first")
+        if not LOWEST_ALPHA <= self.first_alpha <= self.last_alpha < 3 * HALF:
+            raise ValueError(
+                "the range of alpha must rise from 1.001 or more to under 1.5, where the theorem ends"
+            )
         if self.alpha_count < 1 or min(self.delta_count, self.start_count) < 2:
             raise ValueError("a grid needs at least one alpha, two values of delta and two of the start")
 

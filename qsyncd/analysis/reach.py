@@ -1,13 +1,15 @@
 """The map of the (α, Δ) for which the invariant set attracts every start."""
 
+import math
 import multiprocessing
 import os
-import random
 import signal
 import time
+from bisect import bisect
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,8 @@ from qsyncd.analysis.grid import Grid
 from qsyncd.analysis.lattice import Integers
 
 TASK_TRAJECTORIES = 500_000
-SAMPLE_TRAJECTORIES = 4_000_000
+SAMPLES = 10
+SAMPLE_WEIGHT = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -69,15 +72,24 @@ def reach_map(grid: Grid, jobs: int = 1, progress: Callable[[float], object] | N
 
 
 def estimate_seconds(grid: Grid, jobs: int = 1) -> float:
-    """Time a sample of the work: one task at random from each of a few equal stretches of the grid."""
+    """Time a sample of the work.
+
+    A trajectory takes steps in proportion to 1/(α - 1), so the few lowest values of α cost as much as all
+    the rest. Tasks are sampled in that proportion, and a costly one is timed on fewer starts.
+    """
     tasks = _tasks(grid)
-    task_trajectories = len(tasks[0].deltas) * grid.start_count**2
-    count = min(max(SAMPLE_TRAJECTORIES // task_trajectories, 8), 32, len(tasks))
-    chance = random.Random(0)
-    began = time.process_time()
-    for stretch in range(count):
-        _run(tasks[int((stretch + chance.random()) * len(tasks) / count)])
-    return (time.process_time() - began) * len(tasks) / count / min(jobs, len(tasks), available_cores())
+    weights = [len(task.deltas) / float(task.alpha - 1) for task in tasks]
+    ends = list(accumulate(weights))
+    seconds_per_weight = 0.0
+    for sample in range(SAMPLES):
+        index = bisect(ends, ends[-1] * (sample + 0.5) / SAMPLES)
+        count = min(max(math.isqrt(int(SAMPLE_WEIGHT / weights[index])), 2), grid.start_count)
+        task = tasks[index]._replace(starts=replace(grid, start_count=count).starts)
+        began = time.process_time()
+        _run(task)
+        seconds = (time.process_time() - began) * (grid.start_count / count) ** 2
+        seconds_per_weight += seconds / weights[index] / SAMPLES
+    return seconds_per_weight * ends[-1] / min(jobs, len(tasks), available_cores())
 
 
 def _tasks(grid: Grid) -> list[_Task]:

@@ -103,8 +103,10 @@ def _heading(title: str, loop: Loop) -> str:
 
 
 def _time_plot(axes: Axes, values: Sequence[Real], *, with_rounding: bool = True) -> None:
-    marker = "o" if len(values) <= MAX_MARKED_STEPS else ""
-    axes.plot([float(value) for value in values], color=BLUE, marker=marker, label="value", zorder=3)
+    size = 3.5 if len(values) <= 50 else 2 if len(values) <= MAX_MARKED_STEPS else 0
+    axes.plot(
+        [float(value) for value in values], color=BLUE, marker="o", markersize=size, label="value", zorder=3
+    )
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=(1, 2, 5, 10)))
     if with_rounding:
         _staircase(axes, values)
@@ -117,9 +119,9 @@ def _staircase(axes: Axes, values: Sequence[Real]) -> None:
 
 def _phase_plane(axes: Axes, states: Sequence[State]) -> None:
     errors, controls = [float(state.error) for state in states], [float(state.control) for state in states]
-    late = len(states) // 2
+    late = 2 * len(states) // 3
     axes.plot(errors, controls, color=GREY, marker="o", linewidth=0.6, markersize=2.5)
-    axes.plot(errors[late:], controls[late:], "o", color=INK, markersize=5, label="second half of the run")
+    axes.plot(errors[late:], controls[late:], "o", color=INK, markersize=5, label="last third of the run")
     axes.plot(errors[0], controls[0], "s", color=GREEN, markersize=8, label="start")
     axes.set_xlabel("error e")
 

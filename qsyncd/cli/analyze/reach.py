@@ -47,7 +47,7 @@ def command(
     plot: Path | None,
     as_json: bool,
 ) -> None:
-    """Map the (α, Δ) at which the invariant set attracts every start.
+    """Map the (α, Δ) at which attraction is global.
 
     Each start is followed exactly until it reaches the set or repeats a state, so that a slow
     transient is never taken for a second cycle.
