@@ -2,6 +2,7 @@
 
 from qsyncd.analysis.cycle import Cycle, find_cycle
 from qsyncd.analysis.loop import Loop, Ramp, State
+from qsyncd.analysis.prediction import Prediction, predict
 from qsyncd.analysis.table import rms_table
 
-__all__ = ["Cycle", "Loop", "Ramp", "State", "find_cycle", "rms_table"]
+__all__ = ["Cycle", "Loop", "Prediction", "Ramp", "State", "find_cycle", "predict", "rms_table"]

@@ -136,7 +136,7 @@ def test_bad_usage_is_told_the_cure(arguments, cure):
 
 
 def test_without_the_extra_a_command_works_or_says_how_to_get_it(tmp_path):
-    working = ["table --steps 9", "cycle", "trajectory"]
+    working = ["table --steps 9", "cycle", "trajectory", "predict --drift-ppm 137"]
     needy = ["reach", f"figures -o {tmp_path}/new", f"trajectory --plot {tmp_path}/run.png"]
     arguments = [sys.executable, "-c", WITHOUT_THE_EXTRA, *working, *needy]
     output = subprocess.check_output(arguments, text=True, cwd=Path(__file__).parents[2])

@@ -2,10 +2,10 @@
 
 import click
 
-from qsyncd.cli.analyze import cycle, figures, reach, table, trajectory
+from qsyncd.cli.analyze import cycle, figures, predict, reach, table, trajectory
 
 
-@click.group(commands=[module.command for module in (cycle, trajectory, table, reach, figures)])
+@click.group(commands=[module.command for module in (predict, cycle, trajectory, table, reach, figures)])
 def command() -> None:
     """Ask what a tuning will do, and see it.
 
