@@ -5,7 +5,17 @@ import shlex
 from tests.system import debian
 from tests.system.cache import cached
 
-HOST_PACKAGES = ["cpio", "e2fsprogs", "git", "iproute2", "kmod", "mmdebstrap", "util-linux"]
+HOST_PACKAGES = [
+    "cpio",
+    "e2fsprogs",
+    "git",
+    "iproute2",
+    "kmod",
+    "make",
+    "mmdebstrap",
+    "python3-venv",
+    "util-linux",
+]
 
 # Debian package: the programs taken from it.
 PROGRAMS = {
