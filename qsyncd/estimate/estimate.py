@@ -33,6 +33,12 @@ class Estimate(NamedTuple):
     """The covariance of the errors in time and in rate."""
     wander_per_s: float = 0.0
     """The variance that the rate gains in a second."""
+    drift_per_s: float = 0.0
+    """How fast the rate is changing."""
+    horizon_s: float = 0.0
+    """For how much longer that change is assumed to go on."""
+    distance_s: float = 0.0
+    """The path's one-way delay plus the root distance: the room for an error that no filter can see."""
 
     def at(self, raw_ns: int) -> "Estimate":
         """Extrapolate to another instant."""
@@ -42,6 +48,8 @@ class Estimate(NamedTuple):
         if elapsed_ns < 0:
             below, above = -above, -below
         elapsed_s = elapsed_ns / SECOND_NS
+        drifting_s = min(max(elapsed_s, 0.0), self.horizon_s)
+        drifted = self.drift_per_s * drifting_s
         rate_variance = self.rate_sigma * self.rate_sigma
         gained = self.wander_per_s * abs(elapsed_s)
         variance = self.sigma_s * self.sigma_s + elapsed_s * (
@@ -49,14 +57,17 @@ class Estimate(NamedTuple):
         )
         return Estimate(
             raw_ns,
-            self.reference_ns + advance_ns,
-            self.rate,
+            self.reference_ns + advance_ns + round(drifted * (elapsed_s - drifting_s / 2) * SECOND_NS),
+            self.rate + drifted,
             math.sqrt(max(variance, 0.0)),
             math.sqrt(rate_variance + gained),
             self.earliest_ns + advance_ns - math.ceil(elapsed_ns * below),
             self.latest_ns + advance_ns + math.ceil(elapsed_ns * above),
-            self.earliest_drift,
-            self.latest_drift,
+            self.earliest_drift + drifted,
+            self.latest_drift - drifted,
             self.covariance_s + elapsed_s * (rate_variance + gained / 2),
             self.wander_per_s,
+            self.drift_per_s,
+            self.horizon_s - drifting_s,
+            self.distance_s,
         )

@@ -1,0 +1,62 @@
+"""The distribution of a leg's delay beyond the path's floor.
+
+A queue only ever adds delay, and a timestamp errs both ways. So the delay is taken to be a Gaussian
+blur plus one of a few exponential queues, which covers an idle path, a steady load and a heavy tail.
+A little probability is left over for strays, which follow no law and so move nothing.
+"""
+
+import math
+from math import erfc, exp, sqrt
+from typing import NamedTuple
+
+IDLE = math.inf
+"""The decay of a queue that is empty."""
+
+_STRAY = 1e-4
+_GAUSS = 1 / sqrt(2 * math.pi)
+_ROOT_HALF = sqrt(0.5)
+_NARROW = 20.0
+"""A queue this many times narrower than the Gaussian is lost in it."""
+
+
+class Queue(NamedTuple):
+    """An exponential delay that a share of the legs meet."""
+
+    share: float
+    decay_per_s: float
+    """The reciprocal of the mean."""
+
+
+class Law(NamedTuple):
+    """A distribution of excess delay."""
+
+    blur_s2: float
+    """The variance of the Gaussian part."""
+    queues: tuple[Queue, ...]
+    typical_s: float
+    """The size of an ordinary delay, which sets the scale of what counts as a stray or a surprise."""
+
+    def score(self, excess_s: float, variance_s2: float) -> tuple[float, float, float]:
+        """The density p of an excess delay known to within a variance, with p'/p and p''/p."""
+        blur_s2, queues, typical_s = self
+        spread_s = sqrt(variance_s2 + blur_s2)
+        z = excess_s / spread_s
+        density = _STRAY / (abs(excess_s) + spread_s + typical_s)
+        if z < -8.0:
+            return density, 0.0, 0.0
+        bell = _GAUSS * exp(-0.5 * z * z) / spread_s
+        bell_slope = -z * bell / spread_s
+        slope = curvature = 0.0
+        for share, decay in queues:
+            width = decay * spread_s
+            if width > _NARROW:
+                density += share * bell
+                slope += share * bell_slope
+                curvature += share * bell * (z * z - 1) / (spread_s * spread_s)
+            else:
+                part = 0.5 * decay * exp(width * (0.5 * width - z)) * erfc((width - z) * _ROOT_HALF)
+                part_slope = decay * (bell - part)
+                density += share * part
+                slope += share * part_slope
+                curvature += share * decay * (bell_slope - part_slope)
+        return density, slope / density, curvature / density
