@@ -7,6 +7,7 @@ Reference instants are UTC, in nanoseconds since 1970.
 from typing import NamedTuple
 
 SECOND_NS = 1_000_000_000
+DAY_NS = 86_400 * SECOND_NS
 
 
 class Leg(NamedTuple):

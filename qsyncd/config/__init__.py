@@ -1,0 +1,1 @@
+"""The configuration: its tables, its files, and the messages for its mistakes."""

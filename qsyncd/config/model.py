@@ -1,0 +1,218 @@
+"""The configuration file, table by table."""
+
+from collections import Counter
+from typing import Annotated, Literal
+
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from qsyncd.address import Address, parse_address
+from qsyncd.config.base import Line, Settings, SourceSettings
+from qsyncd.config.ntp import NtpSettings, PoolSettings
+from qsyncd.config.nts import NtsSettings
+from qsyncd.config.ptp import PtpSettings
+from qsyncd.config.refclock import PhcSettings, SockSettings
+from qsyncd.servo.law import DEFAULT_ALPHA, check_alpha
+
+METRICS_PORT = 10_123
+MAX_SOURCES = 256
+
+Threshold = Annotated[float, Field(ge=0.001)] | Literal["never"]
+
+
+class DaemonSettings(Settings):
+    state_dir: Line = Field(
+        "/var/lib/qsyncd",
+        min_length=1,
+        description="The folder for the state file, NTS cookies and the lock.",
+    )
+    control_socket: Line = Field(
+        "/run/qsyncd/control.sock", description='Where `status` asks the daemon; `""` turns it off.'
+    )
+    source_dirs: tuple[Line, ...] = Field(
+        ("sources.d",), description="Folders whose `*.toml` files add sources, relative to this file."
+    )
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        "info", description="`debug` adds a line for each measurement."
+    )
+
+
+class ClockSettings(Settings):
+    backend: Literal["system", "monitor", "simulated"] = Field(
+        "system", description="Steer the kernel's clock, a virtual copy of it, or a virtual one that drifts."
+    )
+    tolerance_ppm: float = Field(
+        15.0,
+        gt=0,
+        le=1000,
+        description="How far the oscillator may stray from its learned rate; the bound assumes it.",
+    )
+    leap: Literal["kernel", "slew"] = Field(
+        "kernel", description="Have the kernel insert or delete a leap second, or slew it out afterwards."
+    )
+    leap_file: Line = Field(
+        "/usr/share/zoneinfo/leap-seconds.list", description='The table of TAI offsets; `""` turns it off.'
+    )
+    simulated_drift_ppm: float = Field(
+        137.0, ge=-50_000, le=50_000, description="How fast the `simulated` clock's oscillator runs."
+    )
+    simulated_offset_seconds: float = Field(
+        0.1, ge=-1e9, le=1e9, description="How far ahead the `simulated` clock starts."
+    )
+
+
+class ServoSettings(Settings):
+    actuator: Literal["fine", "tick"] = Field(
+        "fine", description="Write tick and frequency together, or whole ticks of 100 ppm alone."
+    )
+    controller: Literal["switched", "pi"] = Field(
+        "switched", description="The control law; `pi` is for comparison."
+    )
+    alpha: float = Field(
+        float(DEFAULT_ALPHA), description="The law's gain: within (1, 3), and best within (1.25, 1.5)."
+    )
+    raw: bool = Field(
+        False, description="Run the bare law on single samples, with no estimator and no centring."
+    )
+    period_seconds: float | None = Field(
+        None,
+        ge=1 / 64,
+        le=64,
+        description="The control period; by default 1 s for `tick`, and from the poll for `fine`.",
+    )
+    quantum_seconds: float | None = Field(
+        None,
+        ge=1e-9,
+        le=0.01,
+        description="A fixed quantum for `fine`; by default it follows the uncertainty.",
+    )
+    max_slew_ppm: float = Field(
+        50_000.0,
+        ge=200,
+        le=100_000,
+        description="The most that the clock's rate may differ from the learned one.",
+    )
+
+    @field_validator("alpha")
+    @classmethod
+    def _stable(cls, alpha: float) -> float:
+        check_alpha(alpha)
+        return alpha
+
+    @model_validator(mode="after")
+    def _quantum_is_for_fine(self) -> "ServoSettings":
+        if self.actuator == "tick" and self.quantum_seconds is not None:
+            raise ValueError(
+                "the tick actuator's quantum is 100 ppm of period_seconds; remove quantum_seconds"
+            )
+        return self
+
+
+class StepSettings(Settings):
+    startup_seconds: Threshold = Field(
+        0.5, description="Until first synchronized, step an offset above this in either direction."
+    )
+    forward_seconds: Threshold = Field(2.0, description="Later, step forward if the clock is behind by more.")
+    backward_seconds: Threshold = Field(
+        "never", description="Later, step backward if the clock is ahead by more."
+    )
+
+
+class SelectionSettings(Settings):
+    min_sources: int = Field(
+        1, ge=1, le=MAX_SOURCES, description="How many sources must agree before any is followed."
+    )
+    max_distance_seconds: float = Field(
+        3.0, gt=0, le=16, description="A source whose own error may be larger than this has no vote."
+    )
+    trust: Literal["authenticated", "equal"] = Field(
+        "authenticated",
+        description="With NTS configured, only NTS and local clocks vote; `equal` lets all vote.",
+    )
+    holdover_seconds: float = Field(
+        14_400.0,
+        ge=0,
+        le=1e9,
+        description="How long the clock counts as synchronized with no source to follow.",
+    )
+
+
+class MetricsSettings(Settings):
+    listen: str = Field(
+        f"127.0.0.1:{METRICS_PORT}", description='The address of the exporter; `""` turns it off.'
+    )
+
+    @field_validator("listen")
+    @classmethod
+    def _canonical(cls, text: str) -> str:
+        if text.isdigit() or (text.startswith(":") and text[1:].isdigit()):
+            port = text.lstrip(":")
+            raise ValueError(
+                f"give an address too: 127.0.0.1:{port} for this host, or 0.0.0.0:{port} for any"
+            )
+        return text and str(parse_address(text, METRICS_PORT))
+
+    @property
+    def address(self) -> Address | None:
+        return parse_address(self.listen, METRICS_PORT) if self.listen else None
+
+
+def _kind(table: object) -> str:
+    if isinstance(table, SourceSettings):
+        return table.kind
+    given = (
+        [value for key, value in table.items() if key.strip().lower() == "kind"]
+        if isinstance(table, dict)
+        else []
+    )
+    return str(given[0]).strip().lower() if given else "ntp"
+
+
+AnySource = Annotated[
+    Annotated[NtpSettings, Tag("ntp")]
+    | Annotated[PoolSettings, Tag("pool")]
+    | Annotated[NtsSettings, Tag("nts")]
+    | Annotated[PtpSettings, Tag("ptp")]
+    | Annotated[PhcSettings, Tag("phc")]
+    | Annotated[SockSettings, Tag("sock")],
+    Discriminator(_kind),
+]
+
+
+class SourceFile(Settings):
+    """A file in `sources.d`."""
+
+    source: tuple[AnySource, ...] = Field((), max_length=MAX_SOURCES)
+
+
+class Config(Settings):
+    daemon: DaemonSettings = Field(default_factory=DaemonSettings)
+    clock: ClockSettings = Field(default_factory=ClockSettings)
+    servo: ServoSettings = Field(default_factory=ServoSettings)
+    step: StepSettings = Field(default_factory=StepSettings)
+    selection: SelectionSettings = Field(default_factory=SelectionSettings)
+    metrics: MetricsSettings = Field(default_factory=MetricsSettings)
+    source: tuple[AnySource, ...] = Field((), max_length=MAX_SOURCES)
+
+    @model_validator(mode="after")
+    def _labels_differ(self) -> "Config":
+        for label, count in Counter(source.label for source in self.source).items():
+            if count > 1:
+                raise ValueError(
+                    f"{count} sources are called {label!r}; remove one, or give each its own name"
+                )
+        return self
+
+    def warnings(self) -> list[str]:
+        """What is allowed here but is unlikely to be meant."""
+        found = [check_alpha(self.servo.alpha)]
+        voters = sum(
+            s.servers if isinstance(s, PoolSettings) else 1 for s in self.source if not s.monitor_only
+        )
+        if not self.source:
+            found.append("no source is configured; add a [[source]] table or a file in sources.d")
+        elif voters < self.selection.min_sources:
+            found.append(
+                f"selection.min_sources is {self.selection.min_sources}, but only {voters} can vote; "
+                "the clock will not be steered until there are more"
+            )
+        return [warning for warning in found if warning]

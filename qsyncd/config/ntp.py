@@ -1,0 +1,70 @@
+"""Settings of NTP servers and pools."""
+
+from typing import ClassVar, Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from qsyncd.address import Address, parse_address
+from qsyncd.config.base import SourceSettings, fold_keys
+
+NTP_PORT = 123
+_MINPOLL, _MAXPOLL = 6, 10
+
+
+class PolledSettings(SourceSettings):
+    """The keys that `ntp`, `pool` and `nts` share."""
+
+    usual_port: ClassVar[int] = NTP_PORT
+
+    address: str = Field(description="A name or an IP address, with an optional port.")
+    minpoll: int = Field(
+        _MINPOLL, ge=-6, le=17, description="The shortest polling interval, in log2 seconds."
+    )
+    maxpoll: int = Field(_MAXPOLL, ge=-6, le=17, description="The longest polling interval, in log2 seconds.")
+    burst: bool = Field(True, description="Take four samples 2 s apart at start-up and after a jump in time.")
+    interleaved: Literal["auto", "always", "never"] = Field(
+        "auto",
+        description="Interleaved mode (RFC 9769); `auto` keeps it where the server's stamps gain by it.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _move_the_other_limit(cls, table: object) -> object:
+        """A lone limit beyond the other's default takes that default along."""
+        if not isinstance(table, dict):
+            return table
+        table = fold_keys(table)
+        low, high = table.get("minpoll"), table.get("maxpoll")
+        if isinstance(low, int) and high is None and _MAXPOLL < low <= 17:
+            table["maxpoll"] = low
+        if isinstance(high, int) and low is None and -6 <= high < _MINPOLL:
+            table["minpoll"] = high
+        return table
+
+    @field_validator("address")
+    @classmethod
+    def _canonical(cls, text: str) -> str:
+        return parse_address(text, cls.usual_port).brief(cls.usual_port)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "PolledSettings":
+        if self.minpoll > self.maxpoll:
+            raise ValueError(f"minpoll ({self.minpoll}) is above maxpoll ({self.maxpoll}); swap them")
+        return self
+
+    @property
+    def server(self) -> Address:
+        return parse_address(self.address, self.usual_port)
+
+    @property
+    def target(self) -> str:
+        return self.address
+
+
+class NtpSettings(PolledSettings):
+    kind: Literal["ntp"] = "ntp"
+
+
+class PoolSettings(PolledSettings):
+    kind: Literal["pool"] = "pool"
+    servers: int = Field(4, ge=1, le=16, description="How many of the name's addresses to use at once.")
