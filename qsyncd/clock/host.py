@@ -1,0 +1,61 @@
+"""Reading this machine's clocks, and placing the kernel's timestamps on the raw one."""
+
+from collections import deque
+from time import CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_MONOTONIC_RAW, CLOCK_REALTIME, clock_gettime_ns
+from typing import Protocol
+
+from qsyncd.clock.protocol import Clock, Reading, Setting
+from qsyncd.clock.timex import adjtimex
+from qsyncd.measurement import SECOND_NS
+
+_TIGHT_NS = 1500
+_TRIES = 5
+_OLDEST_STAMP_NS = 16 * SECOND_NS
+
+
+class HostClock(Clock, Protocol):
+    """A clock that the daemon can run on."""
+
+    def raw_of(self, system_ns: int) -> int | None:
+        """The raw instant at which the system clock read this, if it did so in the last seconds."""
+
+
+def raw_ns() -> int:
+    return clock_gettime_ns(CLOCK_MONOTONIC_RAW)
+
+
+def _together(outer: int, inner: int) -> tuple[int, int]:
+    """Two clocks at one instant. The reads are repeated if something came between them."""
+    tries = []
+    for _ in range(_TRIES):
+        before, middle, after = clock_gettime_ns(outer), clock_gettime_ns(inner), clock_gettime_ns(outer)
+        if after - before < _TIGHT_NS:
+            return (before + after) // 2, middle
+        tries.append((after - before, (before + after) // 2, middle))
+    return min(tries)[1:]
+
+
+def read_host() -> Reading:
+    timex = adjtimex()
+    monotonic_ns, boot_ns = _together(CLOCK_MONOTONIC, CLOCK_BOOTTIME)
+    now_raw_ns, system_ns = _together(CLOCK_MONOTONIC_RAW, CLOCK_REALTIME)
+    return Reading(now_raw_ns, system_ns, system_ns, boot_ns - monotonic_ns, Setting(timex.tick, timex.freq))
+
+
+class Timeline:
+    """The system clock's recent course, as straight pieces between the daemon's own changes."""
+
+    def __init__(self) -> None:
+        self._ends: deque[Reading] = deque(maxlen=64)
+
+    def about_to_change(self) -> None:
+        self._ends.appendleft(read_host())
+
+    def raw_of(self, system_ns: int) -> int | None:
+        now = end = read_host()
+        for start in (*self._ends, None):
+            found_ns = end.raw_ns - round((end.system_ns - system_ns) / (1 + end.setting.rate))
+            if start is None or start.raw_ns <= found_ns <= end.raw_ns + _TIGHT_NS:
+                break
+            end = start
+        return found_ns if -_TIGHT_NS <= now.raw_ns - found_ns < _OLDEST_STAMP_NS else None
