@@ -1,0 +1,196 @@
+"""The contract between a source of time and the engine.
+
+A source does no I/O. It is woken by its timer or handed an event, and returns outputs: requests
+for the driver to carry out, and measurements for the estimator. Each socket or query of a source
+is a *channel*, which the source names as it likes. Every instant is on the raw oscillator.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass, field
+from random import Random
+from typing import ClassVar, NamedTuple
+
+from qsyncd.address import Address
+from qsyncd.clock.protocol import Leap, Reading
+from qsyncd.config.base import SourceSettings
+from qsyncd.leap_table import LeapTable
+from qsyncd.measurement import Measurement
+
+NEVER = 1 << 62
+
+
+class Endpoint:
+    """Describes a datagram socket. Each driver knows how to open each subclass."""
+
+
+class Query:
+    """Describes a job with one answer. Each driver knows how to do each subclass."""
+
+    blocks: ClassVar[bool] = False
+    """Whether it may take long, so that the daemon must do it off the control loop."""
+
+
+@dataclass(frozen=True)
+class UdpPeer(Endpoint):
+    """A socket on a fresh random port that talks to one numeric address."""
+
+    address: Address
+
+
+@dataclass(frozen=True)
+class Resolve(Query):
+    """Answered with a list of numeric addresses, best first."""
+
+    blocks: ClassVar[bool] = True
+    name: Address
+
+
+@dataclass(frozen=True)
+class ToRaw(Query):
+    """Answered with the raw instant at which the system clock read `system_ns`, or None if unknown."""
+
+    system_ns: int
+
+
+class Open(NamedTuple):
+    """Open a channel, closing any of the same name. Only a failure is reported."""
+
+    channel: str
+    endpoint: Endpoint
+
+
+class Send(NamedTuple):
+    """Send a datagram, to `to` if the socket has no one peer. Ignored if the channel is not open."""
+
+    channel: str
+    data: bytes
+    to: Address | None = None
+
+
+class Close(NamedTuple):
+    channel: str
+
+
+class Ask(NamedTuple):
+    """Ends in one Answered or one Failed."""
+
+    channel: str
+    query: Query
+
+
+class Forget:
+    """The reference is now another clock, so the measurements so far no longer apply."""
+
+
+Request = Open | Send | Close | Ask
+Output = Request | Measurement | Forget
+
+
+class Received(NamedTuple):
+    channel: str
+    data: bytes
+    raw_ns: int
+    sender: Address | None = None
+    kernel_stamp: bool = True
+
+
+class Transmitted(NamedTuple):
+    """When the latest Send left. It comes at once with a stamp taken just before the call, and may
+    come again, ahead of any reply, with the kernel's."""
+
+    channel: str
+    raw_ns: int
+    kernel_stamp: bool = True
+
+
+class Answered(NamedTuple):
+    channel: str
+    value: object
+
+
+class Failed(NamedTuple):
+    """A request failed, or the network reported an error. An open channel stays open."""
+
+    channel: str
+    reason: str
+
+
+Event = Received | Transmitted | Answered | Failed
+
+
+@dataclass
+class Context:
+    """What all sources share. The engine keeps it current."""
+
+    random: Random
+    leap_table: LeapTable | None = None
+    synchronized: bool = False
+    in_use: set[Address] = field(default_factory=set)
+    """NTP servers that some source polls, so that none gets two votes."""
+
+
+@dataclass
+class Health:
+    """A source's account of itself. The source writes it; the engine only reads it."""
+
+    address: str = ""
+    """The server, master or device in use."""
+    reach: int = 0
+    """One bit for each of the last eight expected samples, the newest lowest. Zero means silent."""
+    problem: str = ""
+    """Why it has no usable samples, with the cure. Any text takes its vote away, and a change is logged."""
+    spare: bool = False
+    """It has no reference of its own to offer (a pool ran out of addresses), so nobody waits for it."""
+    stratum: int | None = None
+    reference_id: str = ""
+    leap: Leap | None = None
+    """What it announces for the end of the month; None if it cannot announce, and the leap table decides."""
+    smears: bool = False
+    interleaved: bool = False
+    kernel_stamps: bool = False
+    sent: int = 0
+    accepted: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    """Messages not used, by a reason from a small fixed set of lower-case words (a metric label)."""
+
+
+class Source(ABC):
+    authenticated: ClassVar[bool] = False
+    """Its samples are cryptographically protected."""
+    local: ClassVar[bool] = False
+    """Its samples cross no network, so it votes alongside authenticated sources."""
+
+    def __init__(self, settings: SourceSettings, context: Context) -> None:
+        self.name = settings.label
+        self.context = context
+        self.health = Health(smears=settings.smears)
+        self.wake_at_ns = 0
+        """When to call `wake`: at first at once, and NEVER for no timer."""
+
+    @property
+    @abstractmethod
+    def interval_s(self) -> float:
+        """The usual time between samples at present."""
+
+    @abstractmethod
+    def wake(self, now: Reading) -> list[Output]:
+        """The timer is due. This must move `wake_at_ns` on."""
+
+    @abstractmethod
+    def handle(self, now: Reading, event: Event) -> list[Output]:
+        """Take an event. No content of it may raise."""
+
+    def pace(self, change: int) -> None:  # noqa: B027
+        """The estimator asks for samples twice (-1) or half (+1) as often."""
+
+    def hurry(self, now: Reading) -> None:  # noqa: B027
+        """Time may have jumped: sample as soon and as fast as this source's limits allow."""
+
+    def reject(self, now: Reading) -> list[Output]:
+        """The majority keeps finding this source wrong: take another reference, if there is one."""
+        return []
+
+    def stop(self) -> list[Request]:
+        """Last requests before the source is discarded. The driver then closes its channels."""
+        return []
