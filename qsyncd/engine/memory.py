@@ -1,0 +1,59 @@
+"""What to believe of the saved state, and when to save it again."""
+
+import logging
+
+from qsyncd.clock.protocol import Reading
+from qsyncd.engine.actions import Action, Memory, Notice, Save
+from qsyncd.estimate.estimate import Estimate, RateHint
+from qsyncd.measurement import SECOND_NS
+
+PLAUSIBLE_RATE = 500e-6
+_SAME_RATE = 150e-6
+"""Wider than a tick, as the `tick` actuator moves between two of them."""
+_FIRST_INTERVAL_NS = 4 * SECOND_NS
+_LAST_INTERVAL_NS = 3600 * SECOND_NS
+_LEAST_SIGMA = 0.1e-6
+"""The oscillator's temperature has changed while the daemon was stopped."""
+
+
+class Recorder:
+    def __init__(self, memory: Memory, now: Reading, outbox: list[Action]) -> None:
+        self._memory = memory
+        self._outbox = outbox
+        self._interval_ns = _FIRST_INTERVAL_NS
+        self._due_ns = 0
+        self._slewing = False
+        self.hint: RateHint | None = None
+        found = now.setting.rate
+        # A huge rate in the kernel is more likely an abandoned slew than a bad oscillator.
+        self.resting_rate = found if abs(found) <= PLAUSIBLE_RATE else 0.0
+        if memory.rate is None:
+            return
+        if abs(memory.rate) <= PLAUSIBLE_RATE or abs(memory.rate - found) <= _SAME_RATE:
+            self.resting_rate = memory.rate
+            self.hint = RateHint(memory.rate, max(_LEAST_SIGMA, memory.rate_sigma or 0.0))
+        else:
+            self._memory = Memory(time_ns=memory.time_ns)
+            text = f"the saved drift of {-memory.rate * 1e6:.0f} ppm is implausible; learning it again"
+            outbox.append(Notice(logging.WARNING, text))
+
+    def period(self, now: Reading, estimate: Estimate, rate: float, *, synchronized: bool) -> None:
+        """Take note of a control period that is about to run the clock at `rate`."""
+        self.resting_rate = estimate.rate
+        # A rate outlives a killed daemon, so `release` must know the way back before a slew starts.
+        was_slewing, self._slewing = self._slewing, abs(rate - estimate.rate) > PLAUSIBLE_RATE
+        saved = self._memory.resting_rate
+        unsaved = self._slewing and not was_slewing and (saved is None or abs(saved - estimate.rate) > 1e-6)
+        if synchronized and now.raw_ns >= self._due_ns:
+            self._due_ns = now.raw_ns + self._interval_ns
+            self._interval_ns = min(2 * self._interval_ns, _LAST_INTERVAL_NS)
+            self.save(estimate)
+        elif unsaved:
+            self.save(None)
+
+    def save(self, synchronized: Estimate | None) -> None:
+        """The learned rate and the time are replaced only by those of a synchronized clock."""
+        if synchronized:
+            self._memory = Memory(synchronized.rate, synchronized.rate_sigma, synchronized.earliest_ns)
+        self._memory = self._memory._replace(resting_rate=self.resting_rate)
+        self._outbox.append(Save(self._memory))

@@ -1,0 +1,90 @@
+"""Taking a snapshot of the engine."""
+
+from qsyncd.clock.protocol import FREQUENCY_RATE, Reading
+from qsyncd.engine.core import Engine
+from qsyncd.engine.election import distance_s
+from qsyncd.engine.tracker import Tracker
+from qsyncd.measurement import SECOND_NS
+from qsyncd.servo.steering import Servo
+from qsyncd.snapshot import ServoSnapshot, Snapshot, SourceSnapshot, State
+from qsyncd.text import printable
+
+
+def take_snapshot(engine: Engine, reading: Reading) -> Snapshot:
+    """Describe the engine as of `reading`, changing nothing."""
+    now = engine.unfolded(reading)
+    estimate, outcome, standing = engine.estimate(now.raw_ns), engine.roster.outcome, engine.standing
+    state = standing.judge(now, estimate, outcome, engine.servo.quantum_s)
+    offset_ns = now.clock_ns - estimate.reference_ns if estimate else None
+    return Snapshot(
+        synchronized=standing.synchronized and state in (State.SYNCHRONIZED, State.HOLDOVER),
+        # Becoming synchronized waits for a control period, so that the kernel's flag never lags this one.
+        state=state if standing.synchronized else standing.state,
+        reason=standing.reason(state if standing.synchronized else standing.state, now, estimate, outcome),
+        offset_seconds=None if offset_ns is None else offset_ns / SECOND_NS,
+        system_offset_seconds=(
+            None if offset_ns is None else (offset_ns + reading.system_ns - reading.clock_ns) / SECOND_NS
+        ),
+        error_bound_seconds=engine.error_bound_s(reading),
+        standard_deviation_seconds=estimate.sigma_s if estimate else None,
+        drift_ppm=(1 / (1 + estimate.rate) - 1) * 1e6 if estimate else None,
+        no_majority=outcome.no_majority,
+        holdover_seconds=standing.holdover_s(now.raw_ns),
+        leap=int(engine.leaps.today(estimate.reference_ns)) if estimate else 0,
+        tai_offset_seconds=engine.tai_offset_s(estimate) if estimate else None,
+        mixed_smearing=engine.leaps.mixed_smearing,
+        backend=engine.config.clock.backend,
+        time_seconds=reading.clock_ns / SECOND_NS,
+        uptime_seconds=(now.raw_ns - engine.started_ns) / SECOND_NS,
+        servo=_servo(engine.servo, now),
+        counters=engine.tally.counters(),
+        sources=[_source(tracker, now) for tracker in engine.roster.trackers.values()],
+    )
+
+
+def _servo(servo: Servo, now: Reading) -> ServoSnapshot:
+    return ServoSnapshot(
+        actuator=servo.tuning.actuator,
+        controller=servo.tuning.controller,
+        alpha=servo.tuning.alpha,
+        raw=servo.tuning.raw,
+        period_seconds=servo.period_s,
+        quantum_seconds=servo.quantum_s,
+        quantized_error=servo.law.quantized_error,
+        control=float(servo.law.control),
+        quantized_control=servo.law.quantized_control,
+        in_invariant_set=servo.in_invariant_set,
+        tick_microseconds=now.setting.tick_us,
+        frequency_ppm=now.setting.frequency * FREQUENCY_RATE * 1e6,
+        rate_ppm=now.setting.rate * 1e6,
+    )
+
+
+def _source(tracker: Tracker, now: Reading) -> SourceSnapshot:
+    health = tracker.source.health
+    estimate = tracker.estimate.at(now.raw_ns) if tracker.estimate else None
+    return SourceSnapshot(
+        name=tracker.name,
+        kind=tracker.settings.kind,
+        address=printable(health.address),
+        state=tracker.state,
+        reason=tracker.reason,
+        weight=tracker.weight,
+        offset_seconds=(now.clock_ns - estimate.reference_ns) / SECOND_NS if estimate else None,
+        standard_deviation_seconds=estimate.sigma_s if estimate else None,
+        error_bound_seconds=distance_s(estimate) if estimate else None,
+        delay_seconds=tracker.filter.delay_s,
+        last_offset_seconds=tracker.sample_offset_s(now),
+        last_sample_age_seconds=(now.raw_ns - tracker.sampled_ns) / SECOND_NS if tracker.sample else None,
+        poll_seconds=tracker.source.interval_s,
+        reach=health.reach,
+        stratum=health.stratum,
+        reference_id=printable(health.reference_id),
+        authenticated=tracker.source.authenticated,
+        interleaved=health.interleaved,
+        kernel_timestamps=health.kernel_stamps,
+        smears=health.smears,
+        sent=health.sent,
+        accepted=health.accepted,
+        dropped=dict(health.dropped),
+    )

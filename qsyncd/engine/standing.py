@@ -1,0 +1,81 @@
+"""Whether the clock is synchronized, and why or why not."""
+
+import logging
+
+from qsyncd.clock.protocol import Reading
+from qsyncd.config.model import SelectionSettings
+from qsyncd.engine.actions import Notice
+from qsyncd.engine.election import Outcome, distance_s
+from qsyncd.estimate.estimate import Estimate
+from qsyncd.measurement import SECOND_NS
+from qsyncd.snapshot import State
+from qsyncd.text import duration
+
+_ARRIVED_S = 0.001
+_DEPARTED_S = 0.1
+_GOOD = (State.SYNCHRONIZED, State.HOLDOVER)
+
+
+def bound_s(clock_ns: int, estimate: Estimate) -> float:
+    """The most that the clock can be from true time."""
+    return max(clock_ns - estimate.earliest_ns, estimate.latest_ns - clock_ns) / SECOND_NS
+
+
+class Standing:
+    def __init__(self, settings: SelectionSettings) -> None:
+        self.settings = settings
+        self.state = State.STARTING
+        self.starting = True
+        """The clock has not been synchronized yet."""
+        self._alone_since_ns: int | None = None
+        self.no_majority = False
+
+    @property
+    def synchronized(self) -> bool:
+        return self.state in _GOOD
+
+    def holdover_s(self, raw_ns: int) -> float:
+        return 0.0 if self._alone_since_ns is None else (raw_ns - self._alone_since_ns) / SECOND_NS
+
+    def judge(self, now: Reading, estimate: Estimate | None, outcome: Outcome, quantum_s: float) -> State:
+        """The state that fits this instant. It changes nothing."""
+        if estimate is None:
+            return State.STARTING if self.starting else State.UNSYNCHRONIZED
+        if outcome.estimate is None and (
+            self.starting
+            or self.holdover_s(now.raw_ns) >= self.settings.holdover_seconds
+            or distance_s(estimate) > self.settings.max_distance_seconds
+        ):
+            return State.UNSYNCHRONIZED
+        allowed_s = (_DEPARTED_S if self.synchronized else _ARRIVED_S) + 2 * quantum_s + 2 * estimate.sigma_s
+        if abs(now.clock_ns - estimate.reference_ns) > allowed_s * SECOND_NS:
+            return State.SLEWING
+        return State.SYNCHRONIZED if outcome.estimate else State.HOLDOVER
+
+    def update(
+        self, now: Reading, estimate: Estimate | None, outcome: Outcome, quantum_s: float
+    ) -> Notice | None:
+        """Move to the state that fits, and return the log line if that is news."""
+        if outcome.estimate:
+            self._alone_since_ns = None
+        elif self._alone_since_ns is None and not self.starting:
+            self._alone_since_ns = now.raw_ns
+        before = (self.state, self.no_majority)
+        self.state, self.no_majority = self.judge(now, estimate, outcome, quantum_s), outcome.no_majority
+        if (self.state, self.no_majority) == before:
+            return None
+        routine = self.state is State.SYNCHRONIZED or (self.starting and not outcome.no_majority)
+        self.starting = self.starting and not self.synchronized
+        text = f"{self.state}: {self.reason(self.state, now, estimate, outcome)}"
+        return Notice(logging.INFO if routine else logging.WARNING, text)
+
+    def reason(self, state: State, now: Reading, estimate: Estimate | None, outcome: Outcome) -> str:
+        if estimate and state is State.SLEWING:
+            offset_s = (now.clock_ns - estimate.reference_ns) / SECOND_NS
+            side = "ahead" if offset_s > 0 else "behind"
+            key = "startup" if self.starting else "backward" if offset_s > 0 else "forward"
+            hint = f", which step.{key}_seconds does not allow to be stepped" if abs(offset_s) > 1.5 else ""
+            return f"the clock is {duration(abs(offset_s))} {side}{hint}"
+        if estimate and state is State.UNSYNCHRONIZED and not self.starting:
+            return f"{outcome.reason}; holdover has passed its limit"
+        return outcome.reason

@@ -1,0 +1,135 @@
+"""The daemon's whole state at one instant. Metrics, `status` and the simulator all read this.
+
+Field names are the keys of `qsyncd status --json`, so they are a promise. Offsets are local minus
+reference. None means not known yet. All text is already safe to print.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+OFFSET_BUCKETS_S = tuple(float(f"{digit}e{power}") for power in range(-7, 1) for digit in (1, 3))
+"""The upper edges of `Counters.periods_by_offset`."""
+
+
+class State(StrEnum):
+    STARTING = "starting"
+    """No time has been learned yet."""
+    SLEWING = "slewing"
+    """The time is known, and the clock is still on its way there."""
+    SYNCHRONIZED = "synchronized"
+    HOLDOVER = "holdover"
+    """No source can be followed; the clock runs on its learned rate and still counts as synchronized."""
+    UNSYNCHRONIZED = "unsynchronized"
+    """Holdover has passed its limit."""
+
+
+class SourceState(StrEnum):
+    SELECTED = "selected"
+    """It steers the clock."""
+    STANDBY = "standby"
+    """It is usable but not in use."""
+    MONITORED = "monitored"
+    WAITING = "waiting"
+    """It has too few samples so far."""
+    UNREACHABLE = "unreachable"
+    """It gives no usable samples."""
+    DISTANT = "distant"
+    """Its own error may be over `selection.max_distance_seconds`."""
+    DISPUTED = "disputed"
+    """There is no majority to judge it by."""
+    FALSETICKER = "falseticker"
+
+
+@dataclass(frozen=True)
+class SourceSnapshot:
+    name: str
+    kind: str
+    address: str
+    state: SourceState
+    reason: str
+    weight: float
+    offset_seconds: float | None
+    standard_deviation_seconds: float | None
+    error_bound_seconds: float | None
+    """How far this source's estimate may be from true time, if the source is honest."""
+    delay_seconds: float | None
+    last_offset_seconds: float | None
+    """The offset by its latest sample alone."""
+    last_sample_age_seconds: float | None
+    poll_seconds: float
+    reach: int
+    stratum: int | None
+    reference_id: str
+    authenticated: bool
+    interleaved: bool
+    kernel_timestamps: bool
+    smears: bool
+    sent: int
+    accepted: int
+    dropped: dict[str, int]
+
+
+@dataclass(frozen=True)
+class ServoSnapshot:
+    actuator: str
+    controller: str
+    alpha: float
+    raw: bool
+    period_seconds: float
+    quantum_seconds: float
+    quantized_error: int
+    control: float
+    quantized_control: int
+    in_invariant_set: bool
+    tick_microseconds: int
+    frequency_ppm: float
+    """The kernel's frequency field alone; the whole rate is `rate_ppm`."""
+    rate_ppm: float
+
+
+@dataclass(frozen=True)
+class Counters:
+    """Totals since the daemon started."""
+
+    periods: int
+    periods_in_invariant_set: int
+    periods_by_quantized_error: dict[int, int]
+    """From -2 to 2; the two ends take everything beyond them."""
+    periods_by_offset: list[int]
+    """By absolute offset, not cumulative: one for each of OFFSET_BUCKETS_S, and one for the rest."""
+    offset_sum_seconds: float
+    startup_steps: int
+    forward_steps: int
+    backward_steps: int
+    outside_steps: int
+    """Steps by another program."""
+    rival_writes: int
+    """Times that the kernel's rate was found changed by another program."""
+    leap_seconds: int
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    synchronized: bool
+    state: State
+    reason: str
+    offset_seconds: float | None
+    system_offset_seconds: float | None
+    error_bound_seconds: float | None
+    standard_deviation_seconds: float | None
+    drift_ppm: float | None
+    """The oscillator's learned error; positive is fast."""
+    no_majority: bool
+    holdover_seconds: float
+    """How long there has been no source to follow; 0 while there is one."""
+    leap: int
+    """+1 or -1 on a day that ends with an inserted or deleted second, else 0."""
+    tai_offset_seconds: int | None
+    mixed_smearing: bool
+    backend: str
+    time_seconds: float
+    """The steered clock, as Unix time."""
+    uptime_seconds: float
+    servo: ServoSnapshot
+    counters: Counters
+    sources: list[SourceSnapshot]
