@@ -1,0 +1,63 @@
+"""`qsyncd release`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from qsyncd.cli.options import config_option, echo_json, json_option
+from qsyncd.clock.protocol import Setting
+from qsyncd.clock.system import SystemClock
+from qsyncd.config.files import load_config
+from qsyncd.config.model import Config
+from qsyncd.daemon.log import start_logging
+from qsyncd.daemon.state import BusyError, StateFile, locked
+from qsyncd.engine.memory import PLAUSIBLE_RATE
+from qsyncd.errors import ConfigError, QsyncdError
+
+
+@click.command()
+@config_option
+@json_option
+def command(config_path: Path | None, as_json: bool) -> None:
+    """Put the clock back on its learned rate, after the daemon was killed.
+
+    The kernel keeps a rate until it is changed, so a daemon that dies in mid-slew leaves the clock
+    running away. The systemd unit runs this after every stop.
+
+    \b
+    Example:
+      sudo qsyncd release
+    """
+    start_logging("warning")
+    try:
+        config = load_config(config_path)
+    except ConfigError as error:
+        # A file that was broken while the daemon ran must not keep the clock from being rescued.
+        click.echo(f"qsyncd: warning: using the default state folder: {str(error).splitlines()[0]}", err=True)
+        config = Config()
+    rate, origin = _release(Path(config.daemon.state_dir)) if config.clock.backend == "system" else (None, "")
+    if as_json:
+        echo_json({"rate_ppm": None if rate is None else rate * 1e6, "learned": origin == "learned"})
+    elif rate is None:
+        click.echo(f"nothing to release: the {config.clock.backend} backend does not change the system clock")
+    else:
+        click.echo(f"the clock runs at its {origin} rate, {rate * 1e6:+.3f} ppm")
+
+
+def _release(folder: Path) -> tuple[float, str]:
+    clock = SystemClock()
+    with ExitStack() as stack:
+        try:
+            if folder.exists():
+                stack.enter_context(locked(folder))
+        except BusyError:
+            raise
+        except QsyncdError:
+            pass  # a read-only folder has no daemon in it, and its state can still be read
+        rate, origin = StateFile(folder, "system").load().resting_rate, "learned"
+        if rate is None:
+            found = clock.read().setting.rate
+            rate, origin = (found, "present") if abs(found) <= PLAUSIBLE_RATE else (0.0, "nominal")
+        clock.set_rate(Setting.nearest(rate))
+    return rate, origin

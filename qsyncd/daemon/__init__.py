@@ -1,0 +1,1 @@
+"""The driver that runs the engine on real sockets and a real clock."""

@@ -1,0 +1,193 @@
+"""The daemon: one thread that waits in poll(), feeds the engine, and does what it says."""
+
+import logging
+import math
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from random import SystemRandom
+
+from qsyncd import __version__
+from qsyncd.clock.host import HostClock
+from qsyncd.clock.monitor import MonitorClock
+from qsyncd.clock.system import SystemClock
+from qsyncd.config.model import ClockSettings, Config
+from qsyncd.daemon.handlers import Host
+from qsyncd.daemon.notify import Notifier
+from qsyncd.daemon.poller import Poller
+from qsyncd.daemon.reload import keep_fixed_keys, load_leap_table
+from qsyncd.daemon.state import StateFile, locked
+from qsyncd.daemon.switchboard import Switchboard
+from qsyncd.engine.actions import Action, Discard, Io, Memory, Notice, Save
+from qsyncd.engine.core import Engine
+from qsyncd.engine.report import take_snapshot
+from qsyncd.errors import ConfigError
+from qsyncd.measurement import DAY_NS, SECOND_NS
+from qsyncd.snapshot import Snapshot
+
+log = logging.getLogger("qsyncd")
+
+
+def open_clock(settings: ClockSettings) -> HostClock:
+    if settings.backend == "system":
+        return SystemClock()
+    if settings.backend == "monitor":
+        return MonitorClock()
+    return MonitorClock(
+        settings.simulated_drift_ppm * 1e-6, round(settings.simulated_offset_seconds * SECOND_NS)
+    )
+
+
+class Daemon:
+    """Made by `start_daemon`. Call `run`, or `turn` in a loop of your own."""
+
+    def __init__(
+        self,
+        config: Config,
+        reread: Callable[[], Config],
+        clock: HostClock,
+        poller: Poller,
+        board: Switchboard,
+    ) -> None:
+        self.clock = clock
+        self.poller = poller
+        self.stopping = False
+        self.reloading = False
+        self._reread = reread
+        self._board = board
+        self._state = StateFile(Path(config.daemon.state_dir), config.clock.backend)
+        self._notifier = Notifier()
+        self._announced = ""
+        memory = self._state.load()
+        if config.clock.backend != "system":
+            memory = Memory(memory.rate, memory.rate_sigma)  # a virtual clock starts where it is told to
+        table = load_leap_table(config.clock.leap_file)
+        now = clock.read()
+        self._feed_at_ns, self._table_at_ns = now.raw_ns, now.raw_ns + DAY_NS
+        self.engine = Engine(config, now, memory, SystemRandom(), table)
+
+    def snapshot(self) -> Snapshot:
+        return take_snapshot(self.engine, self.clock.read())
+
+    def run(self) -> None:
+        self._notifier.send("READY=1")
+        while not self.stopping:
+            self.turn()
+        self._notifier.send("STOPPING=1")
+
+    def turn(self, longest_s: float = math.inf) -> None:
+        """Do what is due, then wait for the next thing, for at most `longest_s`."""
+        if self.reloading:
+            self._reload()
+        self._perform(self.engine.wake(self.clock.read()))
+        self._deliver()
+        now = self.clock.read()
+        wake_at_ns = min(self.engine.wake_at_ns, self._keep_house(now.raw_ns))
+        # poll() counts on the slewed clock.
+        rate = now.setting.rate if isinstance(self.clock, SystemClock) else 0.0
+        self.poller.run_once(min(longest_s, (wake_at_ns - now.raw_ns) * (1 + rate) / SECOND_NS))
+        self._deliver()
+
+    def stop(self) -> None:
+        """The rate goes first and by itself, as this also runs after a fault in the engine."""
+        self.clock.set_rate(self.engine.resting_setting)
+        self._perform(self.engine.stop(self.clock.read()))
+        log.info("stopped, with the clock's rate at %+.3f ppm", self.engine.resting_setting.rate * 1e6)
+
+    def _deliver(self) -> None:
+        events = self._board.events
+        while events:
+            source, event = events.popleft()
+            self._perform(self.engine.deliver(self.clock.read(), source, event))
+
+    def _perform(self, actions: Iterable[Action]) -> None:
+        for action in actions:
+            if isinstance(action, Io):
+                self._board.perform(action.source, action.request)
+            elif isinstance(action, Discard):
+                self._board.discard(action.source)
+            elif isinstance(action, Save):
+                self._state.save(action.memory)
+            elif isinstance(action, Notice):
+                log.log(action.level, "%s", action.text)
+            else:
+                action.apply(self.clock)
+
+    def _keep_house(self, raw_ns: int) -> int:
+        """Look after systemd and the leap table, and return when to do so next."""
+        if (state := self.engine.standing.state) != self._announced:
+            self._announced = state
+            self._notifier.send(f"STATUS={state}")
+        if raw_ns >= self._table_at_ns:
+            self._table_at_ns = raw_ns + DAY_NS
+            self.engine.context.leap_table = load_leap_table(self.engine.config.clock.leap_file)
+        if not self._notifier.feed_every_s:
+            return self._table_at_ns
+        if raw_ns >= self._feed_at_ns:
+            self._feed_at_ns = raw_ns + round(self._notifier.feed_every_s * SECOND_NS)
+            self._notifier.send("WATCHDOG=1")
+        return self._feed_at_ns
+
+    def _reload(self) -> None:
+        self.reloading = False
+        try:
+            config, unapplied = keep_fixed_keys(self.engine.config, self._reread())
+        except ConfigError as error:
+            for line in str(error).split("\n"):
+                log.error("not reloaded, and the running configuration stays in force: %s", line)
+            return
+        log.setLevel(config.daemon.log_level.upper())
+        self.engine.context.leap_table = load_leap_table(config.clock.leap_file)
+        self._perform(self.engine.reconfigure(self.clock.read(), config))
+        log.info("reloaded the configuration; sources: %d", len(config.source))
+        for warning in config.warnings() + [f"{key} takes effect only after a restart" for key in unapplied]:
+            log.warning("%s", warning)
+
+
+@contextmanager
+def _signals(daemon: Daemon, bell_fd: int) -> Iterator[None]:
+    def note(number: int, frame: object) -> None:
+        if number == signal.SIGHUP:
+            daemon.reloading = True
+        else:
+            daemon.stopping = True
+        daemon.poller.interrupt()
+
+    previous = {
+        number: signal.signal(number, note)
+        for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGQUIT)
+    }
+    # For a signal that comes just before the wait begins.
+    previous_fd = signal.set_wakeup_fd(bell_fd, warn_on_full_buffer=False)
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(previous_fd)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def start_daemon(config: Config, reread: Callable[[], Config]) -> Iterator[Daemon]:
+    """Claim all that the daemon needs before touching the clock, and leave that on its learned rate."""
+    with ExitStack() as stack:
+        clock = open_clock(config.clock)
+        state_dir = Path(config.daemon.state_dir)
+        stack.enter_context(locked(state_dir))
+        poller = Poller()
+        board = stack.enter_context(closing(Switchboard(poller, Host(clock, state_dir))))
+        if isinstance(clock, SystemClock):
+            clock.take_over()
+        daemon = Daemon(config, reread, clock, poller, board)
+        stack.enter_context(_signals(daemon, board.bell_fd))
+        stack.callback(daemon.stop)
+        log.info(
+            "qsyncd %s is steering the %s clock; sources: %d",
+            __version__,
+            config.clock.backend,
+            len(config.source),
+        )
+        for warning in config.warnings():
+            log.warning("%s", warning)
+        yield daemon
