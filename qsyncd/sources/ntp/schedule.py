@@ -59,7 +59,7 @@ class Schedule:
         return self._sent_ns + round(self.interval_s * self._stretch * SECOND_NS)
 
     def begin(self, raw_ns: int) -> None:
-        """Put the first request a moment ahead, apart from other sources' and from the work of starting up."""
+        """Put the first request a moment ahead, apart from other sources' and from start-up's work."""
         if self._first_ns is None:
             self._first_ns = raw_ns + round(self._random.uniform(0.1, 0.15) * SECOND_NS)
 
