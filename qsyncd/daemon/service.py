@@ -15,6 +15,7 @@ from qsyncd.clock.system import SystemClock
 from qsyncd.config.model import ClockSettings, Config
 from qsyncd.daemon.handlers import Host
 from qsyncd.daemon.notify import Notifier
+from qsyncd.daemon.outlets import open_outlets
 from qsyncd.daemon.poller import Poller
 from qsyncd.daemon.reload import keep_fixed_keys, load_leap_table
 from qsyncd.daemon.state import StateFile, locked
@@ -49,6 +50,7 @@ class Daemon:
         clock: HostClock,
         poller: Poller,
         board: Switchboard,
+        tend_outlets: Callable[[], float],
     ) -> None:
         self.clock = clock
         self.poller = poller
@@ -56,6 +58,7 @@ class Daemon:
         self.reloading = False
         self._reread = reread
         self._board = board
+        self._tend_outlets = tend_outlets
         self._state = StateFile(Path(config.daemon.state_dir), config.clock.backend)
         self._notifier = Notifier()
         self._announced = ""
@@ -82,6 +85,7 @@ class Daemon:
             self._reload()
         self._perform(self.engine.wake(self.clock.read()))
         self._deliver()
+        longest_s = min(longest_s, self._tend_outlets())
         now = self.clock.read()
         wake_at_ns = min(self.engine.wake_at_ns, self._keep_house(now.raw_ns))
         # poll() counts on the slewed clock.
@@ -177,9 +181,10 @@ def start_daemon(config: Config, reread: Callable[[], Config]) -> Iterator[Daemo
         stack.enter_context(locked(state_dir))
         poller = Poller()
         board = stack.enter_context(closing(Switchboard(poller, Host(clock, state_dir))))
+        tend_outlets = stack.enter_context(open_outlets(config, poller, lambda: daemon.snapshot()))
         if isinstance(clock, SystemClock):
             clock.take_over()
-        daemon = Daemon(config, reread, clock, poller, board)
+        daemon: Daemon = Daemon(config, reread, clock, poller, board, tend_outlets)
         stack.enter_context(_signals(daemon, board.bell_fd))
         stack.callback(daemon.stop)
         log.info(
