@@ -107,14 +107,18 @@ class Engine:
                 return now._replace(clock_ns=now.clock_ns + leap_ns)
         return now
 
-    def error_bound_s(self, now: Reading) -> float | None:
-        """The bound alone, which is far cheaper than a snapshot."""
+    def gauge(self, now: Reading) -> tuple[float, float, float] | tuple[None, None, None]:
+        """The clock's offset, its bound and its standard deviation, far cheaper than a snapshot."""
         estimate = self.estimate(now.raw_ns)
         if estimate is None:
-            return None
+            return None, None, None
         now = self.unfolded(now)
         ambiguous = self.leaps.in_window(estimate.reference_ns) or self.leaps.is_over(estimate.reference_ns)
-        return bound_s(now.clock_ns, estimate) + ambiguous
+        offset_s = (now.clock_ns - estimate.reference_ns) / SECOND_NS
+        return offset_s, bound_s(now.clock_ns, estimate) + ambiguous, estimate.sigma_s
+
+    def error_bound_s(self, now: Reading) -> float | None:
+        return self.gauge(now)[1]
 
     def _flush(self) -> list[Action]:
         actions = self._outbox.copy()

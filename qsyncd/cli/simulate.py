@@ -1,0 +1,205 @@
+"""`qsyncd simulate`."""
+
+import csv
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import click
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import track
+
+from qsyncd.analysis.extra import check_picture_path
+from qsyncd.cli.options import PATH, SECONDS, echo_json, json_option
+from qsyncd.errors import ConfigError, QsyncdError
+from qsyncd.sim import Row, Scenario, Simulation, Summary, load_scenario
+from qsyncd.sim.catalog import find_scenario, scenario_names
+from qsyncd.text import duration, printable, read_text
+
+_PROGRESS_STEPS = 200
+_MOST_PLOTTED_ROWS = 500_000
+
+Sink = Callable[[str, Row], None]
+
+
+@click.command()
+@click.argument("name", default="lan", metavar="[NAME or FILE]")
+@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Replace the scenario's seed.")
+@click.option("--duration", "duration_s", type=SECONDS, metavar="S", help="Replace the scenario's length.")
+@click.option("--csv", "csv_path", type=PATH, metavar="FILE", help="Write the trace; - is standard output.")
+@click.option("--plot", "plot_path", type=PATH, metavar="FILE", help="Draw the trace, as PNG, SVG or PDF.")
+@click.option("--compare", is_flag=True, help="Run both actuators with both control laws, on the same seed.")
+@click.option("--log", "show_log", is_flag=True, help="Print the daemon's log to standard error.")
+@click.option("--list", "listing", is_flag=True, help="Name the built-in scenarios.")
+@click.option("--show", is_flag=True, help="Print the scenario's TOML, to start your own from.")
+@json_option
+def command(
+    name: str,
+    seed: int | None,
+    duration_s: float | None,
+    csv_path: Path | None,
+    plot_path: Path | None,
+    compare: bool,
+    show_log: bool,
+    listing: bool,
+    show: bool,
+    as_json: bool,
+) -> None:
+    """Run the daemon's engine in virtual time, and score it against the true time.
+
+    The default scenario is `lan`. A file may be a scenario, or the daemon's own configuration.
+    No packet is sent and no clock is touched.
+
+    \b
+    Examples:
+      qsyncd simulate --list
+      qsyncd simulate laptop --log
+      qsyncd simulate wan --seed 7 --json --csv trace.csv
+      qsyncd simulate tick --compare --plot tick.png
+      qsyncd simulate pool --show > mine.toml && qsyncd simulate mine.toml
+    """
+    if listing:
+        _list(as_json=as_json)
+        return
+    scenario = _shortened(load_scenario(name), duration_s)
+    if show:
+        click.echo(read_text(find_scenario(name)), nl=False)
+        return
+    if plot_path:
+        check_picture_path(plot_path)
+    variants = _variants(scenario) if compare else {Path(name).stem: scenario}
+    traces: dict[str, list[Row]] = {label: [] for label in variants}
+    with _csv_writer(csv_path, labelled=compare) as write:
+
+        def keep(label: str, row: Row) -> None:
+            write(label, row)
+            if plot_path:
+                _keep_for_plot(traces[label], row)
+
+        summaries = {
+            label: _run(label, variant, seed, keep if csv_path or plot_path else None, show_log=show_log)
+            for label, variant in variants.items()
+        }
+    if plot_path:
+        from qsyncd.analysis.plots.runs import plot_runs
+
+        plot_runs(traces, plot_path, title=Path(name).stem, settled_after_s=scenario.settled_after_s)
+    if str(csv_path) != "-":
+        _report(summaries, compare=compare, as_json=as_json)
+
+
+def _list(*, as_json: bool) -> None:
+    descriptions = {name: load_scenario(name).description for name in scenario_names()}
+    if as_json:
+        echo_json([{"name": name, "description": text} for name, text in descriptions.items()])
+        return
+    for name, text in descriptions.items():
+        click.echo(f"{name:15}{text}")
+
+
+def _shortened(scenario: Scenario, duration_s: float | None) -> Scenario:
+    if duration_s is None:
+        return scenario
+    settle_s = scenario.settle_seconds if scenario.settled_after_s < duration_s else None
+    return scenario.replace(duration_seconds=duration_s, settle_seconds=settle_s)
+
+
+def _variants(scenario: Scenario) -> dict[str, Scenario]:
+    quanta = {"tick": None, "fine": scenario.servo.quantum_seconds}
+    return {
+        f"{actuator}, {law}": scenario.replace(
+            servo={"actuator": actuator, "controller": law, "quantum_seconds": quantum_s}
+        )
+        for actuator, quantum_s in quanta.items()
+        for law in ("switched", "pi")
+    }
+
+
+def _keep_for_plot(trace: list[Row], row: Row) -> None:
+    if len(trace) >= _MOST_PLOTTED_ROWS:
+        raise ConfigError(
+            f"a plot takes at most {_MOST_PLOTTED_ROWS} rows; raise sample_seconds, or use --csv"
+        )
+    trace.append(row)
+
+
+@contextmanager
+def _csv_writer(path: Path | None, *, labelled: bool) -> Iterator[Sink]:
+    if path is None:
+        yield lambda label, row: None
+        return
+    try:
+        with click.open_file(str(path), "w", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(("run",) * labelled + Row._fields)
+            yield lambda label, row: writer.writerow((label,) * labelled + row)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise QsyncdError(f"cannot write {path}: {error.strerror}; choose another path for --csv") from None
+
+
+def _run(label: str, scenario: Scenario, seed: int | None, sink: Sink | None, *, show_log: bool) -> Summary:
+    simulation = Simulation(scenario, seed=seed, on_row=partial(sink, label) if sink else None)
+    for step in track(
+        range(1, _PROGRESS_STEPS + 1),
+        escape(printable(label)),
+        console=Console(stderr=True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    ):
+        simulation.run(scenario.duration_seconds * step / _PROGRESS_STEPS)
+    if show_log:
+        for line in simulation.log:
+            click.echo(
+                f"{line.time_s:10.1f} {logging.getLevelName(line.level).lower():8}{line.text}", err=True
+            )
+    return simulation.summary()
+
+
+def _report(summaries: dict[str, Summary], *, compare: bool, as_json: bool) -> None:
+    if as_json:
+        tables = [{"scenario" if not compare else "run": label} | asdict(s) for label, s in summaries.items()]
+        echo_json(tables if compare else tables[0])
+    elif compare:
+        click.echo(f"{'run':16}{'RMS error':>11}{'worst':>11}{'rate error':>14}   quantized error")
+        for label, summary in summaries.items():
+            click.echo(
+                f"{label:16}{duration(summary.rms_error_seconds):>11}{duration(summary.max_error_seconds):>11}"
+                f"{summary.rms_rate_error_ppm:>10.3g} ppm   {_shares(summary)}"
+            )
+    else:
+        [(label, summary)] = summaries.items()
+        for title, text in _lines(label, summary).items():
+            click.echo(f"{title:17}{text}")
+
+
+def _shares(summary: Summary) -> str:
+    shares = summary.quantized_error_shares.items()
+    return ", ".join(f"{f'{value:+}' if value else 0}: {share:.1%}" for value, share in shares if share)
+
+
+def _lines(label: str, summary: Summary) -> dict[str, str]:
+    after_s, bound_s = summary.synchronized_after_seconds, summary.mean_error_bound_seconds
+    outside = f"the error was outside it in {summary.rows_outside_bound} rows"
+    return {
+        "scenario": f"{printable(label)}, seed {summary.seed}: {duration(summary.duration_seconds)}, "
+        f"scored after {duration(summary.settle_seconds)}",
+        "true error": f"{duration(summary.rms_error_seconds)} RMS, "
+        f"{duration(summary.max_error_seconds)} at worst",
+        "error bound": "none"
+        if bound_s is None
+        else f"{duration(bound_s)} on average; {outside if summary.rows_outside_bound else 'it always held'}",
+        "rate error": f"{summary.rms_rate_error_ppm:.3g} ppm RMS",
+        "synchronized": "never"
+        if after_s is None
+        else f"after {duration(after_s)}, and for {summary.synchronized_share:.1%} of the scored time",
+        "quantized error": _shares(summary),
+        "steps": f"{summary.forward_steps} forward, {summary.backward_steps} backward",
+        "packets sent": str(summary.packets_sent),
+    }

@@ -1,0 +1,34 @@
+"""Finding a scenario by its name or its file."""
+
+import os
+from pathlib import Path
+
+from qsyncd.config.explain import nearest, parse_toml, validate
+from qsyncd.errors import ConfigError
+from qsyncd.sim.scenario import Scenario
+from qsyncd.text import read_text
+
+_FOLDER = Path(__file__).with_name("scenarios")
+
+
+def scenario_names() -> list[str]:
+    return sorted(file.stem for file in _FOLDER.glob("*.toml"))
+
+
+def find_scenario(name_or_path: str | Path) -> Path:
+    """A built-in name wins over a file of that name, which can be given as `./name`."""
+    text, names = str(name_or_path), scenario_names()
+    name = text.strip().lower().replace("_", "-")
+    if isinstance(name_or_path, str) and name in names:
+        return _FOLDER / f"{name}.toml"
+    if isinstance(name_or_path, Path) or os.path.lexists(text) or "/" in text or name.endswith(".toml"):
+        return Path(text)
+    raise ConfigError(
+        f"{text!r} is neither a scenario nor a file; {nearest(name, names)}see `qsyncd simulate --list`"
+    )
+
+
+def load_scenario(name_or_path: str | Path) -> Scenario:
+    """A built-in scenario, or a TOML file. Raises ConfigError, naming the key and the cure."""
+    path = find_scenario(name_or_path)
+    return validate(Scenario, parse_toml(read_text(path), str(path)), str(path))

@@ -1,0 +1,24 @@
+"""The kinds of [[server]]."""
+
+from typing import Annotated
+
+from pydantic import Discriminator, Tag
+
+from qsyncd.sim.ntp import NtpServerSettings
+from qsyncd.sim.reference import ReferenceSettings
+
+
+def kind_of(table: object, default: str = "ntp") -> str:
+    """The tag of a table, or of a model that was made from one."""
+    if isinstance(table, dict):
+        table = {key: value for key, value in table.items() if str(key).strip().lower() == "kind"}
+        return str(next(iter(table.values()), default)).strip().lower()
+    return str(getattr(table, "kind", default))
+
+
+MODELS: tuple[type[ReferenceSettings], ...] = (NtpServerSettings,)
+
+AnyServer = Annotated[
+    Annotated[NtpServerSettings, Tag("ntp")] | Annotated[NtpServerSettings, Tag("pool")],
+    Discriminator(kind_of),
+]

@@ -1,0 +1,78 @@
+"""The simulated host's crystal."""
+
+import math
+from random import Random
+
+from pydantic import Field
+
+from qsyncd.config.base import Settings
+from qsyncd.measurement import DAY_NS, SECOND_NS
+
+_MAX_ERROR = 0.5
+"""Whatever the events add up to, the crystal keeps running forwards."""
+
+
+class OscillatorSettings(Settings):
+    offset_seconds: float = Field(0.1, ge=-4e9, le=4e9, description="How far ahead the clock starts.")
+    drift_ppm: float = Field(100.0, ge=-90_000, le=90_000, description="How fast it runs at first.")
+    wander_ppm: float = Field(
+        0.001, ge=0, le=10, description="The standard deviation of the rate's random step in each second."
+    )
+    temperature_ppm: float = Field(0.0, ge=0, le=1000, description="The amplitude of a sine in the rate.")
+    temperature_period_seconds: float = Field(3600.0, ge=10, le=1e9, description="The period of that sine.")
+    aging_ppm_per_day: float = Field(0.0, ge=-1000, le=1000, description="A steady change in the rate.")
+
+
+class Oscillator:
+    """Its rate is constant within each second of true time. Calls must not go back in time."""
+
+    def __init__(self, settings: OscillatorSettings, random: Random) -> None:
+        self.running = True
+        self._gauss = random.gauss
+        self._wander = settings.wander_ppm * 1e-6
+        self._swing = settings.temperature_ppm * 1e-6
+        self._radians_per_ns = math.tau / settings.temperature_period_seconds / SECOND_NS
+        self._aging_per_ns = settings.aging_ppm_per_day * 1e-6 / DAY_NS
+        self._walk = self.error = settings.drift_ppm * 1e-6
+        """How fast it runs at present, as a fraction."""
+        self._since_ns, self._next_ns = 0, SECOND_NS
+        self._raw_ns = 10 * SECOND_NS
+        self._fraction_ns = 0.0
+
+    def raw_ns(self, true_ns: int) -> int:
+        while true_ns >= self._next_ns:
+            self._begin_second()
+        if not self.running:
+            return self._raw_ns
+        elapsed_ns = true_ns - self._since_ns
+        return self._raw_ns + elapsed_ns + math.floor(self._fraction_ns + elapsed_ns * self.error)
+
+    def step_rate(self, true_ns: int, change: float) -> None:
+        self._settle(true_ns)
+        self._walk += change
+        self.error = max(-_MAX_ERROR, min(_MAX_ERROR, self.error + change))
+
+    def set_running(self, true_ns: int, *, running: bool) -> None:
+        self._settle(true_ns)
+        self.running = running
+
+    def _settle(self, true_ns: int) -> None:
+        self.raw_ns(true_ns)
+        self._advance(true_ns)
+
+    def _advance(self, true_ns: int) -> None:
+        if self.running:
+            elapsed_ns = true_ns - self._since_ns
+            whole_ns, self._fraction_ns = divmod(self._fraction_ns + elapsed_ns * self.error, 1)
+            self._raw_ns += elapsed_ns + int(whole_ns)
+        self._since_ns = true_ns
+
+    def _begin_second(self) -> None:
+        true_ns = self._next_ns
+        self._advance(true_ns)
+        self._next_ns += SECOND_NS
+        self._walk += self._gauss(0.0, self._wander)
+        error = (
+            self._walk + self._aging_per_ns * true_ns + self._swing * math.sin(self._radians_per_ns * true_ns)
+        )
+        self.error = error if abs(error) < _MAX_ERROR else math.copysign(_MAX_ERROR, error)

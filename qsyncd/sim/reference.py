@@ -1,0 +1,112 @@
+"""What every simulated server, master or reference clock has: a clock of its own and a path to the host.
+
+A new kind subclasses both classes here, and is listed in `models.py`.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Generic, Self, TypeVar
+
+from pydantic import Field
+
+from qsyncd.address import Address
+from qsyncd.config.base import Line, Settings
+from qsyncd.config.model import AnySource
+from qsyncd.sim.network import Lane, NetworkSettings
+from qsyncd.sim.world import Socket, World, nanoseconds
+from qsyncd.sources.base import Endpoint, Query
+
+
+class ReferenceSettings(Settings):
+    """A [[server]] table."""
+
+    kind: str
+    name: Line = Field("", max_length=100, description="What events call it; by default, its address.")
+    offset_seconds: float = Field(
+        0.0, ge=-1e9, le=1e9, description="How far its clock is ahead of the truth."
+    )
+    drift_ppm: float = Field(0.0, ge=-1e5, le=1e5, description="How fast that error grows.")
+    network: NetworkSettings = Field(
+        default_factory=NetworkSettings, description="Keys of [network] that differ on its path."
+    )
+
+    @property
+    def target(self) -> str:
+        """An address, an interface or a path."""
+        raise NotImplementedError
+
+    @property
+    def label(self) -> str:
+        return self.name or self.target
+
+    def build(self, world: World) -> "Reference[Any]":
+        raise NotImplementedError
+
+    def source_table(self, poll: int) -> dict[str, Any]:
+        """A [[source]] table that uses this reference, for a scenario that lists none."""
+        raise NotImplementedError
+
+    @classmethod
+    def serving(cls, source: AnySource, number: int) -> Sequence[Self]:
+        """Honest references for the `number`th source, for a scenario that lists none."""
+        return []
+
+
+Table = TypeVar("Table", bound=ReferenceSettings)
+
+
+class Reference(Generic[Table]):
+    def __init__(self, settings: Table, world: World) -> None:
+        self.settings = settings
+        self.world = world
+        self.random = world.random(settings.label)
+        self.up = Lane("up", world.random(f"{settings.label}/up"))
+        self.down = Lane("down", world.random(f"{settings.label}/down"))
+        self.outages = 0
+        """How many outages cut it off at present."""
+        self._drifted_ns = self._changed_ns = 0
+
+    def serves(self, endpoint: Endpoint) -> bool:
+        """Whether what the host sends on such a socket comes here."""
+        return False
+
+    def receive(self, socket: Socket, data: bytes, to: Address | None) -> None:
+        """A datagram has crossed the path from the host."""
+
+    def answer(self, query: Query) -> object:
+        """NotImplemented if the query is for another. A QsyncdError raised here makes it fail."""
+        return NotImplemented
+
+    def addresses(self, name: Address) -> list[Address]:
+        """Its part in the DNS answer for a name."""
+        return []
+
+    def change(self, settings: Table) -> None:
+        """An event has given it new settings."""
+        self._drifted_ns = self.error_ns() - nanoseconds(self.settings.offset_seconds)
+        self._changed_ns, self.settings = self.world.now_ns, settings
+
+    def reroute(self, network: NetworkSettings) -> None:
+        self.up.change(network)
+        self.down.change(network)
+
+    def error_ns(self) -> int:
+        """How far its clock is ahead of the truth now."""
+        drifted_ns = round((self.world.now_ns - self._changed_ns) * self.settings.drift_ppm * 1e-6)
+        return nanoseconds(self.settings.offset_seconds) + self._drifted_ns + drifted_ns
+
+    def listeners(self) -> list[Socket]:
+        """The host's open sockets that it serves."""
+        return [socket for socket in self.world.sockets.values() if self.serves(socket.endpoint)]
+
+    def send(self, socket: Socket, data: bytes, sender: Address | None = None) -> None:
+        """Put a datagram on the path to the host."""
+        if not self.outages:
+            for delay_ns in self.down.arrivals_ns():
+                self.world.after(delay_ns, partial(socket.deliver, data, sender))
+
+    def carry(self, socket: Socket, data: bytes, to: Address | None) -> None:
+        """Put a datagram on the path from the host."""
+        if not self.outages:
+            for delay_ns in self.up.arrivals_ns():
+                self.world.after(delay_ns, partial(self.receive, socket, data, to))
