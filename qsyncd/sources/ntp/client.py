@@ -6,6 +6,7 @@ from abc import abstractmethod
 from qsyncd.address import Address
 from qsyncd.clock.protocol import Leap, Reading
 from qsyncd.config.ntp import PolledSettings
+from qsyncd.measurement import Measurement
 from qsyncd.sources.base import (
     Close,
     Context,
@@ -51,7 +52,7 @@ class NtpClient(Source):
         self._schedule = Schedule(settings, context.random)
         self._exchange = Exchange(context.random, settings.interleaved)
         self._trouble = ""
-        self._kernel_sent = False
+        self._transmitted = self._kernel_sent = False
         host = settings.server.host.rstrip(".")
         self._known_to_smear = (
             settings.smears or host in _SMEARING_ADDRESSES or f".{host}".endswith(_SMEARING_DOMAINS)
@@ -79,6 +80,13 @@ class NtpClient(Source):
 
     def _unseal(self, now: Reading, data: bytes) -> None:
         """Raise RejectedError unless this reply, which echoes the request, is to be believed."""
+
+    def _admit(self, measurement: Measurement | None) -> None:
+        """Raise RejectedError to refuse a reply that has passed every other check."""
+
+    def _complaint(self) -> str:
+        """Why there are no samples, with the cure."""
+        return self._trouble or "no reply; check the address, and that no firewall drops NTP"
 
     def _unusable(self, now: Reading, *, refused: bool) -> None:
         """The server is silent or cannot be reached, or else has refused service."""
@@ -110,6 +118,7 @@ class NtpClient(Source):
         if self.server and self._ready() and now.raw_ns >= self._schedule.due_ns:
             request = self._seal(self._exchange.request(now.raw_ns, self._schedule.poll))
             self._schedule.sent(now.raw_ns)
+            self._transmitted = False
             self.health.sent += 1
             # A socket for each request gives each a fresh random port (RFC 9109).
             outputs += [Open(CHANNEL, UdpPeer(self.server)), Send(CHANNEL, request)]
@@ -124,6 +133,7 @@ class NtpClient(Source):
             outputs = self._receive(now, event)
         elif isinstance(event, Transmitted):
             self._exchange.sent_ns, self._kernel_sent = event.raw_ns, event.kernel_stamp
+            self._transmitted = True
         elif isinstance(event, Failed):
             # Anyone can forge an ICMP error, so the request stays open.
             self._trouble = f"{event.reason}; check the address, the route and that the server runs"
@@ -156,6 +166,7 @@ class NtpClient(Source):
             return []
         try:
             measurement = self._exchange.complete(reply, event.raw_ns)
+            self._admit(measurement)
         except RejectedError as rejection:
             if rejection.reason == "rate":
                 self._schedule.slow_down(reply.poll)
@@ -172,14 +183,17 @@ class NtpClient(Source):
     def _drop(self, rejection: RejectedError) -> None:
         self.health.dropped[rejection.reason] += 1
         self._trouble = str(rejection) or self._trouble
+        if self._exchange.pending and not self._trouble:
+            self._trouble = (
+                "what comes back does not answer the request; "
+                "check the port, or look for a device on the path that replays or forges NTP packets"
+            )
 
     def _missed(self, now: Reading, *, answered: bool = False) -> None:
         self.misses += 1
         self.health.reach = self.health.reach << 1 & 0xFF
         if not self.health.reach and (answered or self._trouble or self.misses >= _MISSES_TO_COMPLAIN):
-            self.health.problem = (
-                self._trouble or "no reply; check the address, and that no firewall drops NTP"
-            )
+            self.health.problem = self._complaint()
         if self.misses >= SILENT_AFTER:
             self._schedule.silent()
             self._unusable(now, refused=False)

@@ -1,0 +1,1 @@
+"""Fuzz targets. Each module has `SEEDS`, a list of inputs, and `check(data)`, which must never raise."""

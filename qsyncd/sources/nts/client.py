@@ -1,0 +1,245 @@
+"""An NTP client whose every packet is protected. Without keys it sends nothing."""
+
+from dataclasses import dataclass, replace
+
+from qsyncd.address import Address, is_numeric
+from qsyncd.clock.protocol import Reading
+from qsyncd.config.nts import NtsSettings
+from qsyncd.measurement import SECOND_NS, Measurement
+from qsyncd.sources.base import NEVER, Answered, Ask, Close, Context, Event, Failed, Forget, Output, Request
+from qsyncd.sources.ntp.client import CHANNEL, NtpClient
+from qsyncd.sources.ntp.exchange import RejectedError
+from qsyncd.sources.nts.fields import IDENTIFIER_BYTES, NONCE_BYTES, open_reply, seal_request
+from qsyncd.sources.nts.keyring import Backoff, Keyring
+from qsyncd.sources.nts.queries import (
+    MAX_ADDRESSES,
+    MAX_COOKIES,
+    Deposit,
+    Handshake,
+    Refusal,
+    Session,
+    Withdraw,
+)
+
+_NAK_GRACE_NS = 2 * SECOND_NS
+"""Anyone who sees a request can forge a NAK, so the true reply gets time to come."""
+_REJECT_EVERY_NS = 4 * 3600 * SECOND_NS
+_OUTSIDE_VALIDITY = (
+    "its certificate was accepted provisionally, but is not valid at {whose}; "
+    "tell its operator, or use another server"
+)
+
+
+@dataclass
+class _Request:
+    keyring: Keyring
+    identifier: bytes
+    cookie: bytes
+
+
+def _elapsed_ns(now: Reading) -> int:
+    return now.raw_ns + now.asleep_ns
+
+
+class NtsClient(NtpClient):
+    authenticated = True
+
+    def __init__(self, settings: NtsSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        self._nts = settings
+        self._keyring: Keyring | None = None
+        self._request: _Request | None = None
+        self._backoff = Backoff()
+        self._started = self._asking = self._time_known = False
+        self._renew_at_ns = NEVER
+        """When to replace keys that seem not to work. An authentic reply calls that off."""
+        self._leaving = False
+        """The present server is of no use, so try another."""
+        self._untried: list[Address] = []
+        self._avoid: list[Address] = []
+        self._reject_at_ns = 0
+        self._failure = ""
+        """Why the latest key exchange gave no keys."""
+        # A source with no vote may watch a server that another source polls.
+        self._in_use = set() if settings.monitor_only else context.in_use
+
+    def handle(self, now: Reading, event: Event) -> list[Output]:
+        request = self._request
+        if isinstance(event, Failed) and event.channel == CHANNEL and request and not self._transmitted:
+            request.keyring.refill([request.cookie])  # it never left, as when the network is not up yet
+            self._request = None
+        outputs = super().handle(now, event)
+        if self._keyring and self.health.reach & 1 and (spare := self._keyring.spare(now.raw_ns)):
+            outputs.append(Ask("deposit", Deposit(self._nts, spare)))
+        return outputs
+
+    def reject(self, now: Reading) -> list[Output]:
+        if now.raw_ns < self._reject_at_ns or is_numeric(self._nts.server.host):
+            return []
+        self._reject_at_ns = now.raw_ns + _REJECT_EVERY_NS
+        self._unusable(now, refused=True)
+        return self.wake(now)
+
+    def stop(self) -> list[Request]:
+        session = self._keyring and self._keyring.give_up(len(self._keyring.cookies))
+        self._drop_keys()
+        return [Ask("deposit", Deposit(self._nts, session))] if session else []
+
+    def _ready(self) -> bool:
+        return bool(self._keyring and self._keyring.cookies)
+
+    def _seal(self, header: bytes) -> bytes:
+        keyring, random = self._keyring, self.context.random
+        assert keyring is not None
+        self._request = _Request(keyring, random.randbytes(IDENTIFIER_BYTES), keyring.cookies.popleft())
+        return seal_request(
+            header,
+            keyring.session.send_key,
+            identifier=self._request.identifier,
+            nonce=random.randbytes(NONCE_BYTES),
+            cookie=self._request.cookie,
+            spares=MAX_COOKIES - 1 - len(keyring.cookies),
+        )
+
+    def _unseal(self, now: Reading, data: bytes) -> None:
+        request = self._request
+        if request is None:
+            raise RejectedError("unexpected")
+        try:
+            cookies = open_reply(data, request.keyring.session.receive_key, request.identifier)
+        except RejectedError as rejection:
+            if rejection.reason == "nak" and request.keyring is self._keyring:
+                self._renew_at_ns = min(self._renew_at_ns, now.raw_ns + _NAK_GRACE_NS)
+            raise
+        request.keyring.refill(cookies)
+        if request.keyring is self._keyring:
+            self._renew_at_ns = NEVER
+
+    def _admit(self, measurement: Measurement | None) -> None:
+        """RFC 8915, section 8.5: a server vouches only for times at which its certificate is valid."""
+        assert self._request is not None
+        period = self._request.keyring.session.unconfirmed_ns
+        for leg in (measurement.outbound, measurement.inbound) if measurement else ():
+            if period and leg and not period[0] <= leg.reference_ns <= period[1]:
+                raise RejectedError("certificate", _OUTSIDE_VALIDITY.format(whose="the time that it serves"))
+        if self._request.keyring is self._keyring:
+            self._leaving = False
+            # While routine renewals fail, replies under the old keys must not cut the pauses short.
+            if not self._failure:
+                self._backoff.proven()
+
+    def _unusable(self, now: Reading, *, refused: bool) -> None:
+        self._leaving = True
+        self._renew_at_ns = min(self._renew_at_ns, now.raw_ns)
+
+    def _complaint(self) -> str:
+        return self._failure or super()._complaint()
+
+    def _prepare_at_ns(self) -> int:
+        if self._asking:
+            return NEVER
+        starved = not self._ready() and not self._exchange.pending
+        wanted_ns = 0 if starved else self._renew_at_ns
+        return max(wanted_ns, self._backoff.allowed_at_ns)
+
+    def _prepare(self, now: Reading) -> list[Output]:
+        if not self._started:
+            self._started = self._asking = True
+            return [Ask("withdraw", Withdraw(self._nts))]
+        self._time_known = self._time_known or self.context.synchronized
+        outputs = self._review(now)
+        if self._leaving and self._untried and self._ready() and not self._exchange.pending:
+            self._leaving, self._renew_at_ns = False, NEVER
+            outputs += self._use(self._untried.pop(0))
+        if not self._ready() and not self._exchange.pending and (self.misses or self._failure):
+            self.health.reach, self.health.problem = 0, self._complaint()
+        stale = self._keyring and self._age_s(now, self._keyring) >= self._nts.refresh_seconds
+        due_ns = self._backoff.allowed_at_ns if stale and not self._asking else self._prepare_at_ns()
+        if now.raw_ns >= due_ns:
+            outputs.append(self._ask_for_keys(now))
+        return outputs
+
+    def _age_s(self, now: Reading, keyring: Keyring) -> float:
+        return (_elapsed_ns(now) - keyring.made_raw_ns) / SECOND_NS
+
+    def _review(self, now: Reading) -> list[Output]:
+        """Give up keys that are too old, and redo a provisional check once time is known."""
+        keyring = self._keyring
+        if keyring is None:
+            return []
+        if self._age_s(now, keyring) >= 2 * self._nts.refresh_seconds:
+            self._drop_keys()
+        elif (period := keyring.session.unconfirmed_ns) and self.context.synchronized:
+            if period[0] <= now.clock_ns <= period[1]:
+                made_ns = now.clock_ns - (_elapsed_ns(now) - keyring.made_raw_ns)
+                keyring.session = replace(keyring.session, unconfirmed_ns=None, made_ns=made_ns)
+                return []
+            self._drop_keys()
+            self._exchange.close()
+            self._failure = _OUTSIDE_VALIDITY.format(whose="the time now known")
+            return [Close(CHANNEL), Forget()]
+        return []
+
+    def _drop_keys(self) -> None:
+        if self._keyring:
+            self._in_use.discard(self._keyring.session.peer)
+        self._keyring = None
+
+    def _ask_for_keys(self, now: Reading) -> Ask:
+        self._asking = True
+        peer = self._keyring.session.peer if self._keyring else None
+        if peer and (self._leaving or self.misses >= MAX_COOKIES):
+            self._shun(peer)
+        provisional = self._nts.provisional_check and not self._time_known
+        routine = self._ready() and not self.misses
+        query = Handshake(self._nts, now.clock_ns, provisional, peer, tuple(self._avoid), routine)
+        return Ask("handshake", query)
+
+    def _shun(self, peer: Address) -> None:
+        self._avoid = [*(other for other in self._avoid if other != peer), peer][-MAX_ADDRESSES:]
+
+    def _handle_other(self, now: Reading, event: Event) -> list[Output]:
+        if event.channel == "deposit":
+            return []
+        self._asking = False
+        answer = event.value if isinstance(event, Answered) else None
+        outputs: list[Output] = []
+        if event.channel == "withdraw":
+            if isinstance(answer, Session):
+                outputs = self._adopt(answer, _elapsed_ns(now) - max(0, now.clock_ns - answer.made_ns))
+        elif isinstance(event, Failed):
+            self._backoff.unreached(now.raw_ns)
+            self._fail(event.reason)
+        else:
+            self._backoff.reached(now.raw_ns)
+            if isinstance(answer, Session):
+                outputs = self._adopt(answer, _elapsed_ns(now))
+            elif isinstance(answer, Refusal):
+                self._fail(answer.problem)
+        return outputs + self.wake(now)
+
+    def _fail(self, problem: str) -> None:
+        """While the old keys work, the source keeps its vote."""
+        self._failure = problem
+        if not self.health.reach:
+            self.health.problem = problem
+
+    def _adopt(self, session: Session, made_raw_ns: int) -> list[Output]:
+        mine = self._keyring and self._keyring.session.peer == session.peer
+        if session.peer in self._in_use and not mine:
+            self._shun(session.peer)
+            self.health.spare = self._keyring is None
+            self._fail(f"another source already uses {session.peer}; remove one of them")
+            return []
+        self._drop_keys()
+        self._in_use.add(session.peer)
+        self._keyring = Keyring(session, made_raw_ns)
+        self._avoid = [peer for peer in self._avoid if peer != session.peer]
+        if self._failure:
+            self.health.problem = ""
+            self._schedule.hurry()
+        staying = self.server in session.servers and (not self._leaving or len(session.servers) == 1)
+        server = self.server if self.server and staying else session.servers[0]
+        self._untried = [other for other in session.servers if other != server]
+        self._failure, self._renew_at_ns, self._leaving, self.health.spare = "", NEVER, False, False
+        return [] if server == self.server else self._use(server)
