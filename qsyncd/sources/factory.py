@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from qsyncd.config.model import AnySource
-from qsyncd.errors import ConfigError
 from qsyncd.sources.base import Context, Source
 from qsyncd.sources.ntp.pool import Pool
 
@@ -12,4 +11,18 @@ def build_sources(settings: AnySource, context: Context) -> Sequence[Source]:
     """A protocol's modules are imported only when a source uses it, to keep the daemon small."""
     if settings.kind == "ntp" or settings.kind == "pool":
         return Pool(settings, context).members
-    raise ConfigError(f"sources of kind {settings.kind} are not supported")
+    if settings.kind == "nts":
+        from qsyncd.sources.nts.client import NtsClient
+
+        return [NtsClient(settings, context)]
+    if settings.kind == "ptp":
+        from qsyncd.sources.ptp.client import PtpClient
+
+        return [PtpClient(settings, context)]
+    if settings.kind == "phc":
+        from qsyncd.sources.phc import PhcSource
+
+        return [PhcSource(settings, context)]
+    from qsyncd.sources.sock import SockSource
+
+    return [SockSource(settings, context)]

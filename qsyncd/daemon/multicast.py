@@ -1,0 +1,130 @@
+"""The sockets of PTP, and the state of the interface that they are on."""
+
+import errno
+import fcntl
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from qsyncd.daemon.datagram import describe, family_of, request_stamps
+from qsyncd.errors import QsyncdError
+from qsyncd.sources.devices import PtpFrames, PtpSocket
+
+_SIOCGIFFLAGS, _SIOCGIFINDEX = 0x8913, 0x8933
+_IFF_UP = 0x1
+_IFREQ_BYTES = 40
+_IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL = 49, 29
+_ETH_P_1588, _SOL_PACKET, _PACKET_ADD_MEMBERSHIP = 0x88F7, 263, 1
+_ETHERNET_GROUPS = (bytes.fromhex("011b19000000"), bytes.fromhex("0180c200000e"))
+
+
+def interface_ioctl(name: str, request: int, argument: bytes = b"") -> bytes:
+    """Run an ioctl on a `struct ifreq`, and return what follows the name in it."""
+    ifreq = (name.encode().ljust(16, b"\0") + argument).ljust(_IFREQ_BYTES, b"\0")
+    try:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+            return fcntl.ioctl(sock.fileno(), request, ifreq)[16:]
+    except OSError as error:
+        if error.errno != errno.ENODEV:
+            raise
+    raise QsyncdError(
+        f"there is no interface {name}; check the name with `ip link` (it is picked up if it appears later)"
+    )
+
+
+def _index_of(name: str) -> int:
+    return int(struct.unpack_from("@i", interface_ioctl(name, _SIOCGIFINDEX))[0])
+
+
+def find_interface(name: str) -> int:
+    (flags,) = struct.unpack_from("@H", interface_ioctl(name, _SIOCGIFFLAGS))
+    if not flags & _IFF_UP:
+        raise QsyncdError(f"{name} is down; bring it up with `ip link set {name} up`")
+    return _index_of(name)
+
+
+@contextmanager
+def closed_on_error(sock: socket.socket) -> Iterator[socket.socket]:
+    try:
+        yield sock
+    except BaseException:
+        sock.close()
+        raise
+
+
+def open_ptp(endpoint: PtpSocket) -> socket.socket:
+    family, index = family_of(endpoint.groups[0]), _index_of(endpoint.interface)
+    try:
+        with closed_on_error(socket.socket(family, socket.SOCK_DGRAM)) as sock:
+            request_stamps(sock)
+            _bind_to_device(sock, endpoint.interface)
+            (_join_ipv6 if family == socket.AF_INET6 else _join_ipv4)(sock, endpoint, index)
+            _bind(sock, endpoint)
+            return sock
+    except OSError as error:
+        cure = {
+            errno.EACCES: "grant CAP_NET_BIND_SERVICE (AmbientCapabilities= in the unit), or run as root",
+            errno.EADDRINUSE: "stop the program that will not share it (`ss -ulpn` names it)",
+        }.get(error.errno or 0, f"check that it has multicast and IPv{6 if family == socket.AF_INET6 else 4}")
+        raise QsyncdError(
+            f"cannot listen on UDP port {endpoint.port} of {endpoint.interface}: {describe(error)}; {cure}"
+        ) from None
+
+
+def _bind_to_device(sock: socket.socket, interface: str) -> None:
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode() + b"\0")
+    except PermissionError:
+        raise QsyncdError(f"cannot bind to {interface}; before Linux 5.7, grant CAP_NET_RAW") from None
+
+
+def _bind(sock: socket.socket, endpoint: PtpSocket) -> None:
+    """Share the port without taking anything from ptp4l or another source.
+
+    Every socket on a port gets the multicast, but only the last to bind gets the unicast. So if the port
+    is taken already, bind to the group's address, which no unicast matches.
+    """
+    try:
+        sock.bind(("::" if sock.family == socket.AF_INET6 else "0.0.0.0", endpoint.port))
+        taken = False
+    except OSError as error:
+        if error.errno != errno.EADDRINUSE:
+            raise
+        taken = True
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    if taken:
+        sock.bind((endpoint.groups[0], endpoint.port))
+
+
+def _join_ipv4(sock: socket.socket, endpoint: PtpSocket, index: int) -> None:
+    for group in endpoint.groups:
+        membership = struct.pack("@4s4xi", socket.inet_aton(group), index)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+    sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+    sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+    sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, endpoint.ttl)
+    sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, endpoint.dscp << 2)
+
+
+def _join_ipv6(sock: socket.socket, endpoint: PtpSocket, index: int) -> None:
+    sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+    for group in endpoint.groups:
+        membership = struct.pack("@16sI", socket.inet_pton(socket.AF_INET6, group), index)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, membership)
+    with suppress(OSError):  # before Linux 4.20
+        sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_MULTICAST_ALL, 0)
+    sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, index)
+    sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
+    sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, endpoint.ttl)
+    sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, endpoint.dscp << 2)
+
+
+def open_frames(endpoint: PtpFrames) -> socket.socket:
+    """This takes CAP_NET_RAW."""
+    with closed_on_error(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM)) as sock:
+        sock.bind((endpoint.interface, _ETH_P_1588))
+        index = _index_of(endpoint.interface)
+        for group in _ETHERNET_GROUPS:
+            sock.setsockopt(_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, struct.pack("@iHH8s", index, 0, 6, group))
+        return sock

@@ -1,0 +1,73 @@
+"""What the PTP and reference-clock sources ask of a driver."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from qsyncd.sources.base import Endpoint, Query
+
+
+@dataclass(frozen=True)
+class PtpSocket(Endpoint):
+    """A UDP port on one interface, joined to multicast groups. The first group is the one that matters."""
+
+    interface: str
+    port: int
+    groups: tuple[str, ...]
+    ttl: int = 1
+    dscp: int = 0
+
+
+@dataclass(frozen=True)
+class PtpFrames(Endpoint):
+    """The PTP messages that an interface receives directly over Ethernet (annex F)."""
+
+    interface: str
+
+
+@dataclass(frozen=True)
+class FindInterface(Query):
+    """Answered with the interface's index if it is up."""
+
+    name: str
+
+
+class Method(StrEnum):
+    """The ioctls that compare a device with the system's clocks, best first."""
+
+    PRECISE = "PTP_SYS_OFFSET_PRECISE"
+    EXTENDED = "PTP_SYS_OFFSET_EXTENDED"
+    BASIC = "PTP_SYS_OFFSET"
+
+
+class PhcReading(NamedTuple):
+    """The device read `device_ns` between two raw instants, which are one if hardware took both at once."""
+
+    before_ns: int
+    device_ns: int
+    after_ns: int
+    method: Method
+    path: str
+
+
+@dataclass(frozen=True)
+class ReadPhc(Query):
+    """Answered with a PhcReading, by `method` or else by the best that the device has."""
+
+    device: str
+    method: Method | None = None
+
+
+@dataclass(frozen=True)
+class Ptp4lSocket(Endpoint):
+    """A datagram socket connected to ptp4l's, with an address to which it can reply."""
+
+    path: str
+
+
+@dataclass(frozen=True)
+class SampleSocket(Endpoint):
+    """A Unix datagram socket to which only root, the daemon's user and `group` can send."""
+
+    path: str
+    group: str = ""

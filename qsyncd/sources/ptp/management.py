@@ -1,0 +1,134 @@
+"""Asking a local ptp4l whether its clock can be believed (section 15)."""
+
+import struct
+from enum import IntEnum
+
+from qsyncd.config.refclock import PhcSettings
+from qsyncd.measurement import SECOND_NS
+from qsyncd.sources.base import Event, Failed, Open, Output, Received, Send
+from qsyncd.sources.devices import Ptp4lSocket
+from qsyncd.sources.ptp.messages import CORRECTION_PER_NS, DroppedError, Kind, Message, accuracy_s, clock_text
+from qsyncd.sources.ptp.timescale import TimeProperties
+
+CHANNEL = "ptp4l"
+
+_GET, _RESPONSE = 0, 2
+_MANAGEMENT_TLV = 1
+_PREAMBLE = struct.Struct("!10s2xBxHHH")
+"""The target port, no boundary hops, the action; then the TLV's type and length, and the data set's id."""
+_EVERY_PORT = b"\xff" * 10
+_ASK_EVERY_NS = SECOND_NS
+_STALE_NS = 4 * SECOND_NS
+_MAX_PORTS = 256
+_STATES = "INITIALIZING FAULTY DISABLED LISTENING PRE_MASTER MASTER PASSIVE UNCALIBRATED SLAVE".split()  # noqa: SIM905
+_LOCKED_TO_PRIMARY = 6
+
+
+class DataSet(IntEnum):
+    CURRENT = 0x2001
+    PARENT = 0x2002
+    TIME_PROPERTIES = 0x2003
+    PORT = 0x2004
+
+
+# The fields that matter here, within each data set's full length (section 15.5.3).
+_LAYOUTS = {
+    DataSet.CURRENT: struct.Struct("!Hqq"),
+    DataSet.PARENT: struct.Struct("!19xBB3x8s"),
+    DataSet.TIME_PROPERTIES: struct.Struct("!hBx"),
+    DataSet.PORT: struct.Struct("!8xHB15x"),
+}
+
+
+def request(data_set: DataSet, port: bytes, sequence: int, domain: int) -> bytes:
+    size = _LAYOUTS[data_set].size
+    body = _PREAMBLE.pack(_EVERY_PORT, _GET, _MANAGEMENT_TLV, 2 + size, data_set) + bytes(size)
+    return Message(Kind.MANAGEMENT, port, sequence, body, domain).encode()
+
+
+class Ptp4l:
+    """The latest answers of ptp4l."""
+
+    def __init__(self, settings: PhcSettings, port: bytes) -> None:
+        self.ask_at_ns = 0
+        self.properties = TimeProperties()
+        self.grandmaster = ""
+        self.steps_removed = 0
+        self._settings = settings
+        self._port = port
+        self._sequence = 0
+        self._error = ""
+        self._clock_class = 255
+        self._accuracy_s = self._offset_s = self._delay_s = 0.0
+        self._answered_ns: dict[DataSet, int] = {}
+        self._states: dict[int, tuple[int, str]] = {}
+
+    @property
+    def distance_s(self) -> float:
+        """How far the clock may be from true time. A path's asymmetry is at most its whole delay."""
+        return self._accuracy_s + abs(self._offset_s) + abs(self._delay_s)
+
+    def ask(self, raw_ns: int) -> list[Output]:
+        """The socket is new each time that ptp4l has been silent, as ptp4l may be new too."""
+        self.ask_at_ns = raw_ns + _ASK_EVERY_NS
+        self._sequence = (self._sequence + 1) & 0xFFFF
+        outputs: list[Output] = []
+        if self._error or not self.is_current(raw_ns):
+            outputs.append(Open(CHANNEL, Ptp4lSocket(self._settings.ptp4l_socket)))
+        self._error = ""
+        domain = self._settings.domain
+        return outputs + [
+            Send(CHANNEL, request(each, self._port, self._sequence, domain)) for each in DataSet
+        ]
+
+    def handle(self, event: Event) -> None:
+        """Raise DroppedError for a datagram that is no answer."""
+        if isinstance(event, Failed):
+            self._error = self._error or event.reason
+        elif isinstance(event, Received):
+            self._take(event.raw_ns, Message.decode(event.data))
+
+    def is_current(self, raw_ns: int) -> bool:
+        return len(self._answered_ns) == len(DataSet) and raw_ns - min(self._answered_ns.values()) < _STALE_NS
+
+    def problem(self, raw_ns: int) -> str:
+        if not self.is_current(raw_ns):
+            return self._error or (
+                f"ptp4l does not answer at {self._settings.ptp4l_socket}; check that it runs in this network "
+                f"namespace, and that its domainNumber is {self._settings.domain} or set domain"
+            )
+        states = sorted({state for at_ns, state in self._states.values() if raw_ns - at_ns < _STALE_NS})
+        # A grandmaster has no master either, but its class says whether something else steers its clock.
+        if "SLAVE" not in states and (self.steps_removed or self._clock_class != _LOCKED_TO_PRIMARY):
+            return f"ptp4l is not locked to a master (port state {', '.join(states)}); see ptp4l's log"
+        if self._clock_class > self._settings.max_clock_class:
+            return (
+                f"the grandmaster's clock class is {self._clock_class}; "
+                "mend its reference, or raise max_clock_class"
+            )
+        return ""
+
+    def _take(self, raw_ns: int, message: Message) -> None:
+        if message.kind is not Kind.MANAGEMENT or len(message.body) < _PREAMBLE.size:
+            raise DroppedError("malformed")
+        target, action, tlv, _, number = _PREAMBLE.unpack_from(message.body)
+        if (target, action & 0x0F, tlv) != (self._port, _RESPONSE, _MANAGEMENT_TLV) or number not in _LAYOUTS:
+            raise DroppedError("unexpected")
+        data_set = DataSet(number)
+        try:
+            fields = _LAYOUTS[data_set].unpack_from(message.body, _PREAMBLE.size)
+        except struct.error:
+            raise DroppedError("truncated") from None
+        self._answered_ns[data_set] = raw_ns
+        if data_set is DataSet.CURRENT:
+            self.steps_removed = fields[0]
+            self._offset_s, self._delay_s = (scaled / CORRECTION_PER_NS / SECOND_NS for scaled in fields[1:])
+        elif data_set is DataSet.PARENT:
+            self._clock_class, self._accuracy_s = fields[0], accuracy_s(fields[1])
+            self.grandmaster = clock_text(fields[2])
+        elif data_set is DataSet.TIME_PROPERTIES:
+            self.properties = TimeProperties(flags=fields[1], utc_offset_s=fields[0])
+        else:
+            port, state = fields
+            name = _STATES[state - 1] if 1 <= state <= len(_STATES) else str(state)
+            self._states[port % _MAX_PORTS] = (raw_ns, name)
