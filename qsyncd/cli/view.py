@@ -7,14 +7,12 @@ from pathlib import Path
 
 import click
 from rich.console import Console, Group, RenderableType
-from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
 from qsyncd.snapshot import Counters, ServoSnapshot, Snapshot, SourceSnapshot, SourceState, State
 from qsyncd.text import duration, printable
 
-_STATE_COLOURS = {State.SYNCHRONIZED: "green", State.UNSYNCHRONIZED: "red"}
 _SOURCE_COLOURS = {
     SourceState.SELECTED: "green",
     SourceState.STANDBY: "cyan",
@@ -51,16 +49,22 @@ def seconds(value: float | None, *, signed: bool = False) -> str:
 
 def labelled(rows: Sequence[tuple[str, str | Text]]) -> Table:
     table = Table.grid(padding=(0, 2))
-    table.add_column(style="dim", no_wrap=True)
+    table.add_column(style="dim", overflow="fold")
     table.add_column(overflow="fold")
     for label, text in rows:
         if text:
-            table.add_row(label, Text(printable(text, 2000)) if isinstance(text, str) else text)
+            table.add_row(
+                Text(printable(label)), Text(printable(text, 2000)) if isinstance(text, str) else text
+            )
     return table
 
 
-def state_line(snapshot: Snapshot) -> Text:
-    colour = _STATE_COLOURS.get(snapshot.state, "yellow")
+def state_colour(state: State) -> str:
+    return {State.SYNCHRONIZED: "green", State.UNSYNCHRONIZED: "red"}.get(state, "yellow")
+
+
+def _state(snapshot: Snapshot) -> Text:
+    colour = state_colour(snapshot.state)
     return Text.assemble((snapshot.state, f"bold {colour}"), f": {printable(snapshot.reason, 2000)}")
 
 
@@ -69,7 +73,7 @@ def status_view(snapshot: Snapshot) -> Table:
     holdover_s, drift_ppm = snapshot.holdover_seconds, snapshot.drift_ppm
     return labelled(
         [
-            ("state", state_line(snapshot)),
+            ("state", _state(snapshot)),
             ("backend", f"{snapshot.backend}: the system clock is not steered" if virtual else ""),
             ("offset", _offset(snapshot.offset_seconds, snapshot.standard_deviation_seconds)),
             ("error bound", seconds(snapshot.error_bound_seconds)),
@@ -78,7 +82,7 @@ def status_view(snapshot: Snapshot) -> Table:
             ("drift", "-" if drift_ppm is None else f"{drift_ppm:+.3f} ppm"),
             ("sources", _census(snapshot.sources)),
             ("servo", _tuning(snapshot.servo)),
-            ("loop", loop_line(snapshot.servo) if snapshot.counters.periods else ""),
+            ("loop", _loop(snapshot.servo) if snapshot.counters.periods else ""),
             ("clock rate", _rate(snapshot.servo)),
             ("leap", Text(_leap(snapshot), "yellow")),
             ("events", Text(_events(snapshot.counters), "yellow")),
@@ -87,9 +91,9 @@ def status_view(snapshot: Snapshot) -> Table:
     )
 
 
-def loop_line(servo: ServoSnapshot) -> str:
+def _loop(servo: ServoSnapshot) -> str:
     side = "inside" if servo.in_invariant_set else "outside"
-    return f"ρ(e) {servo.quantized_error:+d}, ρ(u) {servo.quantized_control:+d}, {side} the invariant set"
+    return f"ρ(e) {servo.quantized_error}, ρ(u) {servo.quantized_control}, {side} the invariant set"
 
 
 def _offset(offset_s: float | None, sigma_s: float | None = None) -> str:
@@ -143,7 +147,7 @@ def _utc(unix_s: float) -> str:
 
 
 def sources_view(sources: Sequence[SourceSnapshot]) -> RenderableType:
-    """A line for each source, and below the table the reason for each that is not followed."""
+    """A line for each source, and below the table the reason for its state."""
     if not sources:
         return Text("no source is configured; add a [[source]] table or a file in sources.d")
     table = Table(box=None, pad_edge=False, header_style="dim", padding=(0, 1), collapse_padding=True)
@@ -157,8 +161,7 @@ def sources_view(sources: Sequence[SourceSnapshot]) -> RenderableType:
             Text(source.state, _SOURCE_COLOURS.get(source.state, "red")),
             *_figures(source),
         )
-    notes = [(Text(printable(s.name)), _note(s)) for s in sources]
-    return Group(table, Padding(_notes(notes), (1, 0, 0, 0), expand=False))
+    return Group(table, "", labelled([(source.name, _note(source)) for source in sources]))
 
 
 def _figures(source: SourceSnapshot) -> list[str]:
@@ -186,12 +189,3 @@ def _note(source: SourceSnapshot) -> Text:
     ]
     about = printable(", ".join(filter(None, facts)))
     return Text.assemble(printable(source.reason, 2000), (f" ({about})", "dim"))
-
-
-def _notes(notes: Sequence[tuple[Text, Text]]) -> Table:
-    table = Table.grid(padding=(0, 2))
-    table.add_column(overflow="fold")
-    table.add_column(overflow="fold")
-    for row in notes:
-        table.add_row(*row)
-    return table
