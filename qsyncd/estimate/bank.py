@@ -19,28 +19,26 @@ ROUND_LIMIT = 100.0
 
 _WALKS = tuple(Wander((2e-11 * 2.6**step) ** 2) for step in range(14))
 """Random walks of the rate, from an oven-controlled crystal's to a virtual machine's."""
-_WALKS_RUN = (-1, 0, 1, 2, 4)
-_FIRST_WALK = 4
+_WALKS_RUN = (-2, -1, 0, 1, 3)
+_HOME_ROUNDS = 64
+"""A rung that leads for this long stays in the running, so that a disturbance is soon put behind."""
+_HOME_WEIGHT = 0.02
 _DRIFTS = tuple(Wander((6e-10) ** 2, (5e-13 * 7**step) ** 2) for step in range(4))
 """Smooth changes of the rate, such as a change of temperature makes."""
 _RESTLESS = (0.0, 0.02, 0.08, 0.3, 1.2)
 """How far the floor moves in a round, in typical delays."""
 _FLOOR_MEMORY_ROUNDS = 300
+_FIRST_WEIGHT = 0.05
 _RESTART_WEIGHT = 2e-4
 _AUDIBLE_WEIGHT = 0.02
 _DECISIVE_WEIGHT = 0.8
 
 
-class Summary(NamedTuple):
-    """The bank's opinion as a whole."""
+class Habits(NamedTuple):
+    """Where on the ladders of wander and restlessness the best model stands."""
 
-    phase_s: float
-    rate: float
-    drift_per_s: float
-    phase_variance_s2: float
-    covariance_s: float
-    rate_variance: float
-    wander_per_s: float
+    walk: int = 4
+    restless: int = 0
 
 
 class Member:
@@ -60,16 +58,22 @@ class Member:
 class Bank:
     """The members, from a common starting belief."""
 
-    def __init__(self, belief: Belief) -> None:
-        self._walk = _FIRST_WALK
-        self._restless = 0
-        self.leader = Member(belief, _WALKS[_FIRST_WALK], 0, 1.0)
+    def __init__(self, belief: Belief, habits: Habits) -> None:
+        self._walk, self._restless = habits
+        self._home = self._camp = self._walk
+        self._camp_rounds = 0
+        self.leader = Member(belief, _WALKS[habits.walk], habits.restless, 1.0)
         self._members = [self.leader]
-        self._enlist(0.05)
+        self._enlist(_FIRST_WEIGHT)
+
+    @property
+    def habits(self) -> Habits:
+        """What a bank for the same oscillator should start from."""
+        return Habits(self._home, self._restless)
 
     def _enlist(self, weight: float) -> None:
         """Run the models around the best one. Those that are new start from the leader's belief."""
-        rungs = (self._walk + step for step in _WALKS_RUN)
+        rungs = sorted({self._home, *(self._walk + step for step in _WALKS_RUN)})
         wanders = (*(_WALKS[rung] for rung in rungs if 0 <= rung < len(_WALKS)), *_DRIFTS)
         levels = (level for level in (self._restless - 1, self._restless + 1) if 0 <= level < len(_RESTLESS))
         models = [(wander, self._restless) for wander in wanders]
@@ -97,19 +101,26 @@ class Bank:
                 member.evidence *= density / par
         return par
 
-    def close_round(self) -> float:
-        """Move the weights. Return how much better than its leader the bank as a whole predicted."""
+    def close_round(self, rival_evidence: float) -> float:
+        """Move the weights. Return how much better than its leader the bank as a whole predicted.
+
+        A round that something else explains far better than any member says nothing of the members.
+        """
+        moot = rival_evidence > ROUND_LIMIT * max(member.evidence for member in self._members)
+        limit = 1.0 if moot else ROUND_LIMIT
         total = 0.0
         for member in self._members:
-            member.weight *= min(max(member.evidence, 1 / ROUND_LIMIT), ROUND_LIMIT)
+            member.weight *= min(max(member.evidence, 1 / limit), limit)
             member.evidence = 1.0
             total += member.weight
         arrangement = (self._walk, self.leader)
         self._elect(total)
+        home = _WALKS[self._home] if self._walk > self._home + 1 else None
         for member in self._members:
             member.weight /= total
-            if member.weight < _RESTART_WEIGHT / 4:
-                member.belief, member.weight = self.leader.belief, _RESTART_WEIGHT
+            least = _HOME_WEIGHT if member.wander is home else _RESTART_WEIGHT
+            if member.weight < least / 4:
+                member.belief, member.weight = self.leader.belief, least
         if arrangement != (self._walk, self.leader):
             for member in self._members:
                 if member.restless != self._restless:
@@ -123,42 +134,50 @@ class Bank:
             self._restless, self._members = best.restless, [best]
         peers = [member for member in self._members if member.restless == self._restless]
         self.leader = max(peers, key=_weight)
-        if walkers := [member for member in peers if not member.wander.drift]:
-            self._walk = _WALKS.index(max(walkers, key=_weight).wander)
+        if not self.leader.wander.drift:
+            self._walk = _WALKS.index(self.leader.wander)
+        self._camp_rounds += 1
+        if abs(self._walk - self._camp) > 1:
+            self._camp, self._camp_rounds = self._walk, 0
+        if self._camp_rounds >= _HOME_ROUNDS or self._walk < self._home:
+            self._home = self._walk
+
+    def loosen(self) -> None:
+        """Assume much more wander than so far."""
+        self._walk = min(self._walk + 2, len(_WALKS) - 1)
+        self.leader = Member(self.leader.belief, _WALKS[self._walk], self._restless, 1.0)
+        self._members = [self.leader]
+        self._enlist(_FIRST_WEIGHT)
 
     def revise(self, change: Callable[[Belief], Belief]) -> None:
         """Change every member's belief."""
         for member in self._members:
             member.belief = change(member.belief)
 
-    def summary(self, share: float, floor_s: float) -> Summary:
-        """The weighted members' mean and covariance, with `share` of the floor above `floor_s` as bias."""
+    def consensus(self) -> tuple[Belief, float]:
+        """The weighted members as one belief, and the variance that they expect the rate to gain a second."""
         leader = self.leader.belief
-        origin_s = leader.p - share * (leader.f - floor_s)
-        total = phase = rate = drift = pp = pr = rr = wander = 0.0
+        total = phase = rate = drift = floor = pp = pr = rr = wander = 0.0
         for member in self._members:
             weight, b = member.weight, member.belief
             if weight < _AUDIBLE_WEIGHT and member is not self.leader:
                 continue
-            dp, dr = b.p - share * (b.f - floor_s) - origin_s, b.r - leader.r
+            dp, dr = b.p - leader.p, b.r - leader.r
             total += weight
             phase += weight * dp
             rate += weight * dr
             drift += weight * b.a
-            pp += weight * (b.pp + share * (share * b.ff - 2 * b.pf) + dp * dp)
-            pr += weight * (b.pr - share * b.rf + dp * dr)
+            floor += weight * b.f
+            pp += weight * (b.pp + dp * dp)
+            pr += weight * (b.pr + dp * dr)
             rr += weight * (b.rr + dr * dr)
             wander += weight * (member.wander.rate + 2 * abs(b.ra))
         phase, rate = phase / total, rate / total
-        return Summary(
-            origin_s + phase,
-            leader.r + rate,
-            drift / total,
-            abs(pp / total - phase * phase),
-            pr / total - phase * rate,
-            abs(rr / total - rate * rate),
-            wander / total,
-        )
+        return Belief(
+            leader.p + phase, leader.r + rate, drift / total, floor / total,
+            abs(pp / total - phase * phase), pr / total - phase * rate, leader.pa, leader.pf,
+            abs(rr / total - rate * rate), *leader[9:],
+        ), wander / total  # fmt: skip
 
 
 def _weight(member: Member) -> float:

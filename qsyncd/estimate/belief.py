@@ -117,21 +117,5 @@ def with_moved_rate(belief: Belief, size_s: float, since_s: float) -> Belief:
     """The belief if the rate has jumped in about the last `since_s`, and built up about `size_s`."""
     variance = size_s * size_s
     return belief._replace(
-        pp=belief.pp + variance, pr=belief.pr + 0.8 * variance / since_s, rr=belief.rr + variance / since_s**2
+        pp=belief.pp + variance, pr=belief.pr + 0.6 * variance / since_s, rr=belief.rr + variance / since_s**2
     )
-
-
-def with_known_floor(belief: Belief, floor_s: float, variance_s2: float) -> Belief:
-    """The belief after learning, by other means, where the floor is."""
-    gains = (belief.pf, belief.rf, belief.af, belief.ff)
-    total_s2 = belief.ff * (1 + _CONDITION) + variance_s2
-    mean = (
-        value + gain * (floor_s - belief.f) / total_s2 for value, gain in zip(belief[:4], gains, strict=True)
-    )
-    products = (row * column for i, row in enumerate(gains) for column in gains[i:])
-    return Belief(*mean, *(old - cut / total_s2 for old, cut in zip(belief[4:], products, strict=True)))
-
-
-def rebased(belief: Belief, delta_s: float) -> Belief:
-    """The same belief, with the phase counted from `delta_s` further on."""
-    return belief._replace(p=belief.p - delta_s)

@@ -24,14 +24,19 @@ class Challenger:
         self.undisturbed = belief
         """What would be believed had no leg come since the surprise."""
         self.size_s = size_s
+        self.moved: set[int] = set()
+        """The directions whose floors it takes to have moved."""
         self.odds = _FIRST_ODDS
         self.evidence = 1.0
+        self.nats = 0.0
+        """Its lead over the bank's leader, with no limit on any round."""
         self.rounds = 0
 
     def survives(self, par: float) -> bool:
         """Close a round in which the bank predicted `par` times better than its leader."""
         # It was made to fit its first round, so only later ones can tell one explanation from another.
         self.odds *= min(self.evidence / par, ROUND_LIMIT**2 if self.rounds else ROUND_LIMIT)
+        self.nats += math.log(self.evidence + 1e-300)
         self.evidence = 1.0
         self.rounds += 1
         return self.odds > _FIRST_ODDS and self.rounds < _LONGEST_ROUNDS
@@ -62,14 +67,15 @@ class Challengers:
         spread_s = math.sqrt(variance_s2 + law.blur_s2)
         if -_SURPRISE * spread_s < excess_s < _SURPRISE * (spread_s + law.typical_s):
             return
-        size_s = 2 * abs(excess_s)
+        size_s = 2 * abs(excess_s) + law.typical_s
         if not self.route or (self.route.rounds and size_s > _SURPRISE * self.route.size_s):
             self.route = Challenger(leader, size_s)
-        if not self.route.rounds:
+        if direction not in self.route.moved:
+            self.route.moved.add(direction)
             self.route.belief = with_moved_floor(self.route.belief, direction, 0.0, size_s)
         # A wrong rate makes one direction's legs early, so late legs alone are no sign of it.
         if (excess_s < 0 or not direction) and round_s > 0 and not self.jump:
-            self.jump = Challenger(with_moved_rate(leader, size_s, round_s), size_s)
+            self.jump = Challenger(with_moved_rate(leader, size_s, 2 * round_s), size_s)
 
     def observe(self, offset_s: float, direction: int, lag_s: float, law: Law, par: float) -> None:
         """Show them a leg to which the bank's leader gave the density `par`."""
@@ -80,5 +86,5 @@ class Challengers:
     def close_round(self, par: float) -> Challenger | None:
         """Drop the losers, and return the winner if there is one."""
         self.route, self.jump = (c if c and c.survives(par) else None for c in (self.route, self.jump))
-        winner = max(self.alive(), key=lambda challenger: challenger.odds, default=None)
-        return winner if winner and winner.odds > _WINNING_ODDS else None
+        best = max(self.alive(), key=lambda challenger: challenger.nats, default=None)
+        return best if best and best.odds > _WINNING_ODDS else None

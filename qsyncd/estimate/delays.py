@@ -11,6 +11,7 @@ from qsyncd.estimate.law import IDLE, Law, Queue
 from qsyncd.estimate.observation import INBOUND, OUTBOUND, PATHLESS
 
 WINDOW_LEGS = 768
+_FEWEST_LEGS = 4
 _SPELL_BEGINS = 2e-3
 _SPELL_ENDS = 0.05
 _SPELL_GAIN = 0.25
@@ -34,11 +35,16 @@ def _difference(first: list[float], second: list[float], offset_s: float = 0.0) 
     return gap * math.sqrt(n * m / (n + m))
 
 
+def _scale_difference(first: list[float], second: list[float]) -> float:
+    """How unlike the quartile ranges are, on the scale of `_difference`, which is slow to see it."""
+    ranges = [s[3 * len(s) // 4] - s[len(s) // 4] + 1e-9 for s in (first, second)]
+    return abs(math.log(ranges[0] / ranges[1])) / (3 * math.sqrt(1 / len(first) + 1 / len(second)))
+
+
 class _Direction:
     def __init__(self, law: Law) -> None:
         self.law = law
         self.window: deque[Residual] = deque(maxlen=WINDOW_LEGS)
-        self.since_upset = WINDOW_LEGS
         self.spell_chance = _SPELL_BEGINS
         self.spell_mean_s = law.typical_s
         self.spell_legs = 0
@@ -48,9 +54,6 @@ class _Direction:
 
     def lower(self, shift_s: float) -> None:
         self.window = deque(((x - shift_s, v) for x, v in self.window), WINDOW_LEGS)
-
-    def keep_last(self, legs: int) -> None:
-        self.window = deque(list(self.window)[-legs:], WINDOW_LEGS)
 
 
 class Delays:
@@ -89,7 +92,6 @@ class Delays:
         side = self._sides[direction]
         side.window.append(residual)
         excess_s, variance_s2 = residual
-        side.since_upset += 1
         if direction == PATHLESS:
             return
         # A two-state hidden Markov model, in which the spell's mean follows the latest legs.
@@ -100,44 +102,26 @@ class Delays:
         side.spell_mean_s += _SPELL_GAIN * (max(excess_s, math.sqrt(usual.blur_s2)) - side.spell_mean_s)
         side.spell_legs = side.spell_legs + 1 if chance > 0.5 else 0
 
-    def detach(self, direction: int) -> tuple[float, float] | None:
-        """If a spell has stayed clear of the floor, adopt it. Return the floor's rise and its error."""
+    def detached(self, direction: int) -> bool:
+        """Whether a spell has stayed so clear of the floor that the floor itself must have risen."""
         side = self._sides[direction]
-        if side.spell_legs < _DETACHED_LEGS or side.spell_legs % (_DETACHED_LEGS // 2):
-            return None
-        legs = min(side.spell_legs, 2 * _DETACHED_LEGS, len(side.window))
-        latest = list(side.window)[-legs:]
+        if side.spell_legs < _DETACHED_LEGS or side.spell_legs % (_DETACHED_LEGS // 4):
+            return False
+        latest = list(side.window)[-min(side.spell_legs, 4 * _DETACHED_LEGS) :]
         excesses = _excesses(latest)
         scale_s = 1.44 * (median(excesses) - excesses[0]) + math.sqrt(side.law.blur_s2)
-        if excesses[0] < 10 * scale_s / legs + 3 * math.sqrt(latest[-1][1]):
-            return None
-        rise_s = excesses[0] - scale_s / legs
-        side.keep_last(legs)
-        side.lower(rise_s)
-        side.law = Law((2 * scale_s / legs) ** 2, (Queue(1.0, 1 / scale_s),), scale_s)
-        side.spell_chance, side.spell_legs = _SPELL_BEGINS, 0
-        return rise_s, 2 * scale_s / legs
+        return excesses[0] > 12 * scale_s / len(latest) + 3 * math.sqrt(latest[-1][1])
 
-    def upset(self, rounds: int) -> None:
-        """Forget the last few rounds, whose delays have turned out to have another cause."""
+    def forget(self, legs: int = WINDOW_LEGS) -> None:
+        """Forget the latest legs each way, but keep the laws until the next fit."""
         for side in self._sides.values():
-            for _ in range(min(rounds, len(side.window))):
+            for _ in range(min(legs, len(side.window))):
                 side.window.pop()
-            side.since_upset = side.spell_legs = 0
-            side.spell_chance, side.spell_mean_s = _SPELL_BEGINS, side.law.typical_s
-
-    def forget(self) -> None:
-        """Keep the laws but not the legs, which are about to be shown again."""
-        self.upset(WINDOW_LEGS)
+            side.spell_chance, side.spell_mean_s, side.spell_legs = _SPELL_BEGINS, side.law.typical_s, 0
 
     def refit(self) -> dict[int, float]:
         """Fit the laws afresh. Return how far each direction's floor must rise to match."""
-        for side in self._sides.values():
-            legs = list(side.window)
-            fresh = side.since_upset
-            if fresh and _difference(_excesses(legs[-fresh:]), _excesses(legs[:-fresh])) > _DISTINCT:
-                side.keep_last(fresh)
-        if any(len(side.window) < 4 for side in self._sides.values()):
+        if any(len(side.window) < _FEWEST_LEGS for side in self._sides.values()):
             return {}
         if PATHLESS in self._sides:
             side = self._sides[PATHLESS]
@@ -152,6 +136,7 @@ class Delays:
         first, second = _excesses(out.window), _excesses(back.window)
         offset_s = median(second) - median(first)
         difference = min(_difference(first, second), _difference(first, second, offset_s))
+        difference = max(difference, _scale_difference(first, second))
         offset_s *= self._separate
         self._separate = difference > _DISTINCT * (0.7 if self._separate else 1.0)
         if self._separate:

@@ -8,6 +8,7 @@ from qsyncd.measurement import SECOND_NS, Leg, Measurement
 
 _FIRST_SLACK_S = 20e-6
 _GREATEST_SLACK_S = 0.5
+_LEAST_HINT_SIGMA = 0.2e-6
 
 
 class Verdict(enum.Enum):
@@ -20,14 +21,19 @@ class Verdict(enum.Enum):
     """Several suspects agreed with each other, and have replaced the history."""
 
 
+def _loosened(hint: RateHint | None) -> RateHint | None:
+    """A rate learned elsewhere is from another day, and another temperature."""
+    return hint and RateHint(hint.rate, max(hint.sigma, _LEAST_HINT_SIGMA))
+
+
 class SourceFilter:
     """The history of one source. `tolerance` is how far the oscillator's rate may move, as a fraction."""
 
     def __init__(self, tolerance: float, rate_hint: RateHint | None = None) -> None:
         self._tolerance = tolerance
-        self._hint = rate_hint
+        self._hint = _loosened(rate_hint)
         self._slack_s = _FIRST_SLACK_S
-        self._track = Track(tolerance, rate_hint, self._slack_s)
+        self._track = Track(tolerance, self._hint, self._slack_s)
         self._successor: Track | None = None
         self._disputed: set[int] = set()
         self._estimate: Estimate | None = None
@@ -48,7 +54,7 @@ class SourceFilter:
         if self._disputed:
             return self._doubt(measurement)
         self._successor = self._estimate = None
-        if self._track.inference:
+        if self._track.ready:
             self._slack_s = _FIRST_SLACK_S
         return Verdict.ACCEPTED
 
@@ -58,9 +64,9 @@ class SourceFilter:
             self._track = self._fresh_track(measurement, self._hint, noisier=True)
             return Verdict.SUSPECT
         if self._successor is None or self._successor.add(measurement):
-            hint = RateHint(known.rate, known.rate_sigma)
+            hint = _loosened(RateHint(known.rate, known.rate_sigma))
             self._successor = self._fresh_track(measurement, hint, noisier=self._successor is not None)
-        if self._successor.inference is None:
+        if not self._successor.ready:
             return Verdict.SUSPECT
         self._track, self._successor, self._estimate = self._successor, None, None
         return Verdict.JUMPED

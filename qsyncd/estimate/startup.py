@@ -14,8 +14,6 @@ from qsyncd.measurement import SECOND_NS
 _LEGS_EACH_WAY = 8
 _CRYSTAL = RateHint(0.0, 100e-6)
 _ANYTHING = RateHint(0.0, 0.05)
-_LEAST_HINT_SIGMA = 0.2e-6
-"""A saved rate is from another day, and another temperature."""
 _LEAST_SCALE_S = 1e-8
 
 
@@ -30,7 +28,7 @@ def _likeliest_rate(slope: float, sigma: float, hint: RateHint | None) -> RateHi
     """Of the hint, an ordinary crystal and anything at all, the prior that best explains the slope."""
     priors = [(1.0, _CRYSTAL), (0.02, _ANYTHING)]
     if hint:
-        priors.append((1.0, RateHint(hint.rate, max(hint.sigma, _LEAST_HINT_SIGMA))))
+        priors.append((1.0, hint))
 
     def evidence(entry: tuple[float, RateHint]) -> float:
         chance, prior = entry
