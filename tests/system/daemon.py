@@ -28,9 +28,10 @@ def parse_metrics(text):
 class Daemon:
     """`qsyncd run --monitor` in a namespace. `config` is TOML without [daemon] and [metrics]."""
 
-    def __init__(self, namespace, config, *, metrics_port=10123, arguments=("--monitor",)):
+    def __init__(self, namespace, config, *, metrics_port=10123, arguments=("--monitor",), log_level="info"):
         self.namespace = namespace
         self.metrics_port = metrics_port
+        self.log_level = log_level
         self.folder = namespace.new_folder("qsyncd")
         self.config_path = self.folder / "qsyncd.toml"
         self.state_dir = self.folder / "state"
@@ -42,6 +43,7 @@ class Daemon:
     def write_config(self, config):
         self.config_path.write_text(
             f'[daemon]\nstate_dir = "{self.state_dir}"\ncontrol_socket = "{self.socket}"\n'
+            f'log_level = "{self.log_level}"\n'
             f'[metrics]\nlisten = "127.0.0.1:{self.metrics_port}"\n{config}'
         )
 
