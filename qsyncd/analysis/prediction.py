@@ -6,10 +6,14 @@ from dataclasses import dataclass
 
 from qsyncd.analysis.cycle import Cycle, find_cycle
 from qsyncd.analysis.invariant import split
-from qsyncd.analysis.loop import Loop
+from qsyncd.analysis.loop import Loop, State
 from qsyncd.clock.protocol import Setting
 from qsyncd.servo.actuator import Actuator, TickActuator
-from qsyncd.servo.law import DEFAULT_ALPHA, Real
+from qsyncd.servo.law import DEFAULT_ALPHA, Real, rho
+
+OBSERVED_PERIODS = 40_000
+SAMPLE_EXCURSIONS = 12
+MAX_SAMPLE_PERIODS = 3000
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class ErrorRange:
 
 @dataclass(frozen=True)
 class Prediction:
+    period_s: float
     quantum_s: float
     disturbance: float
     """The drift, in quanta a period."""
@@ -42,6 +47,8 @@ class Prediction:
     """With Δ added before the quantizer, as the daemon runs by default."""
     raw: ErrorRange
     """With the paper's loop as it stands."""
+    sample: list[tuple[float, Setting]]
+    """The raw loop's error in seconds, and the setting that follows, over a few settled periods."""
 
 
 def predict(
@@ -60,7 +67,8 @@ def predict(
     disturbance = drift_ppm / (1e6 + drift_ppm) / unit
     whole, delta = split(disturbance)
     # The daemon seeds u from its estimate of the drift.
-    cycle = find_cycle(Loop(disturbance, float(alpha), control=-whole, controller=controller))
+    loop = Loop(disturbance, float(alpha), control=-whole, controller=controller)
+    cycle = find_cycle(loop, OBSERVED_PERIODS)
 
     settings: dict[Setting, float] = defaultdict(float)
     quantized_errors: dict[int, float] = defaultdict(float)
@@ -69,6 +77,7 @@ def predict(
         quantized_errors[error] += float(share)
     excursions = quantized_errors.get(1 if delta > 0 else -1) if cycle.amplitude <= 2 else None
     return Prediction(
+        period_s=period_s,
         quantum_s=quantum_s,
         disturbance=disturbance,
         delta=float(delta),
@@ -78,7 +87,17 @@ def predict(
         excursion_interval_s=period_s / excursions if excursions else None,
         centred=_error_range(cycle, float(delta), quantum_s),
         raw=_error_range(cycle, 0.0, quantum_s),
+        sample=[
+            (state.error * quantum_s, actuator.setting(rho(state.control) * unit))
+            for state in _sample(loop, delta)
+        ],
     )
+
+
+def _sample(loop: Loop, delta: Real) -> list[State]:
+    """About a dozen excursions, after twice as many to settle."""
+    periods = math.ceil(SAMPLE_EXCURSIONS / max(abs(float(delta)), SAMPLE_EXCURSIONS / MAX_SAMPLE_PERIODS))
+    return loop.run(3 * periods)[-periods:]
 
 
 def _error_range(cycle: Cycle, shift: float, quantum_s: float) -> ErrorRange:

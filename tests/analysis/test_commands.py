@@ -22,12 +22,11 @@ for line in sys.argv[1:]:
 
 
 def test_table():
-    row = report("analyze table")[3]
-    assert (row["disturbance"], row["pi"], row["switched"]) == pytest.approx((0.05, 0.3146, 0.2236), abs=1e-4)
     assert ["0.05", "0.3146", "0.314", "0.2236", "0.223", "28.9%"] in (
         line.split() for line in qsyncd("analyze table").stdout.splitlines()
     )
-    assert report("analyze table --negative --steps 2")[0]["disturbance"] == -0.01
+    row = report("analyze table --negative --steps 6")[6]
+    assert (row["disturbance"], row["pi"] ** 2, row["switched"] ** 2) == pytest.approx((-0.4, 3 / 6, 2 / 6))
 
 
 def test_cycle():
@@ -118,6 +117,10 @@ def test_figures_draws_each_layout(tmp_path, monkeypatch):
     ("arguments", "cure"),
     [
         ("table --alpha 3", "1 < alpha < 3"),
+        ("predict --drift-ppm nan", "not a finite number"),
+        ("predict --drift-ppm 1 --period 0", "from 1/64 to 1024"),
+        ("predict --drift-ppm 1 --quantum 1e-6", "add --actuator fine"),
+        ("predict --drift-ppm 1 --actuator fine --quantum 1e-9 --period 1000", "raise --quantum"),
         ("cycle -d nan", "write it like"),
         ("cycle --error sqrt(2)", "give a decimal or a fraction"),
         ("trajectory --steps 1000000", "100000"),

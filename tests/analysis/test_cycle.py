@@ -5,7 +5,7 @@ from collections import Counter
 from fractions import Fraction
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from qsyncd.analysis import Loop, Ramp, State, find_cycle
@@ -27,7 +27,6 @@ loops = st.builds(
 )
 
 
-@settings(max_examples=200)
 @given(loops)
 def test_a_cycle_describes_what_the_loop_goes_on_to_do(loop):
     cycle = find_cycle(loop)

@@ -31,7 +31,7 @@ def test_the_table_is_reproduced(sign):
 
 
 def test_published_values_are_not_set_beside_another_experiment():
-    assert {row.published_pi for row in rms_table(Fraction("1.3")) + rms_table(steps=10)} == {None}
+    assert {row.published_pi for row in rms_table(1.3) + rms_table(steps=10)} == {None}
 
 
 def test_the_plain_pi_swings_over_three_values():

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from matplotlib import style
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qsyncd.errors import QsyncdError
 
@@ -60,3 +62,9 @@ def shared_legend(figure: Figure, *axes: Axes) -> None:
         for handle, label in zip(*each.get_legend_handles_labels(), strict=True):
             handles[label] = handle
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=len(handles))
+
+
+def seconds_axis(axis: Axis) -> None:
+    """Label the ticks as 50 µs or 2 ms."""
+    axis.set_major_locator(MaxNLocator("auto", steps=(1, 2, 5, 10)))
+    axis.set_major_formatter(EngFormatter("s"))

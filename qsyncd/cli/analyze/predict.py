@@ -2,12 +2,21 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import partial
+from pathlib import Path
 
 import click
 
-from qsyncd.analysis.cycle import DEFAULT_MAX_STEPS
-from qsyncd.analysis.prediction import ErrorRange, Prediction, predict
-from qsyncd.cli.analyze.options import Number, alpha_option, controller_option, echo_fields, percent
+from qsyncd.analysis.extra import check_picture_path
+from qsyncd.analysis.prediction import OBSERVED_PERIODS, ErrorRange, Prediction, predict
+from qsyncd.cli.analyze.options import (
+    Number,
+    alpha_option,
+    controller_option,
+    echo_fields,
+    percent,
+    plot_option,
+)
 from qsyncd.cli.options import Finite, echo_json, json_option
 from qsyncd.clock.protocol import FREQUENCY_RATE, Setting
 from qsyncd.servo.actuator import FineActuator, TickActuator
@@ -59,6 +68,7 @@ def _checked_period(_context: click.Context, _parameter: click.Parameter, period
 )
 @alpha_option
 @controller_option
+@plot_option
 @json_option
 def command(
     drift_ppm: float,
@@ -67,12 +77,13 @@ def command(
     quantum_s: float | None,
     alpha: Fraction,
     controller: str,
+    plot: Path | None,
     as_json: bool,
 ) -> None:
     """Predict the ticks and the error band for a drift.
 
     This is what quantization costs once the loop has settled. The error of the measurements comes on
-    top of it; `qsyncd simulate` shows both together.
+    top of it; `qsyncd simulate` shows both together. --plot draws the two laws side by side.
 
     \b
     Examples:
@@ -86,11 +97,20 @@ def command(
             "the kernel's frequency cannot resolve that quantum in one period; raise --quantum"
         )
     device = TickActuator() if actuator == "tick" else FineActuator(quantum_s)
-    prediction = predict(drift_ppm, period_s, actuator=device, alpha=alpha, controller=controller)
+    under = partial(predict, drift_ppm, period_s, actuator=device, alpha=alpha)
+    if plot:
+        check_picture_path(plot)
+        from qsyncd.analysis.plots.switching import plot_switching
+
+        title = (
+            f"A drift of {drift_ppm:g} ppm, corrected every {duration(period_s)} by the {actuator} actuator"
+        )
+        plot_switching(under(controller="pi"), under(controller="switched"), plot, title)
+    prediction = under(controller=controller)
     if as_json:
         echo_json({"drift_ppm": drift_ppm, "period_seconds": period_s, **_report(prediction)})
         return
-    echo_fields(_summary(prediction, period_s))
+    echo_fields(_summary(prediction))
     for caveat in _caveats(prediction):
         click.echo(f"\n{caveat}")
 
@@ -98,7 +118,7 @@ def command(
 def _caveats(prediction: Prediction) -> Iterator[str]:
     if not prediction.proved:
         yield "The invariance theorem does not cover this tuning: the figures are from one run of the law."
-        if abs(prediction.delta) * DEFAULT_MAX_STEPS < 4:
+        if abs(prediction.delta) * OBSERVED_PERIODS < 4:
             yield "Δ is too small for that run to hold a whole cycle, so the true band can be wider."
     if abs(prediction.delta) > SLOW_DELTA:
         yield "|Δ| is close to 1/2: after an upset, a raw loop can swing over ±1 quantum for a long time."
@@ -112,7 +132,7 @@ def _excursions(interval_s: float, period_s: float) -> str:
     return f"one in {interval_s / period_s:,.2f} periods, or every {duration(interval_s)}"
 
 
-def _summary(prediction: Prediction, period_s: float) -> dict[str, str]:
+def _summary(prediction: Prediction) -> dict[str, str]:
     def kernel(setting: Setting) -> str:
         return str(setting.tick_us) + (
             f" and {_frequency_ppm(setting):+.4f} ppm" if setting.frequency else ""
@@ -129,7 +149,7 @@ def _summary(prediction: Prediction, period_s: float) -> dict[str, str]:
         "drift": f"{prediction.disturbance:.4f} quanta a period, Δ = {prediction.delta:+.4f}",
         "tick": ", ".join(f"{kernel(setting)} for {percent(share)}" for setting, share in settings),
         "quantized error": ", ".join(f"{error} for {percent(share)}" for error, share in errors),
-        **({"excursions": _excursions(interval_s, period_s)} if interval_s else {}),
+        **({"excursions": _excursions(interval_s, prediction.period_s)} if interval_s else {}),
         "error": band(prediction.centred),
         "error if raw": band(prediction.raw),
     }
