@@ -4,18 +4,25 @@ Servers disagree for a moment about what time a leap second is. So for a short w
 sample is used and the engine stays on the old timescale; then all estimates move to the new one at once.
 """
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Collection, Sequence
 from datetime import date, timedelta
 
-from qsyncd.clock.protocol import Leap
+from qsyncd.clock.protocol import Leap, Reading
+from qsyncd.engine.actions import Action, Notice
 from qsyncd.engine.tracker import Tracker
-from qsyncd.leap_table import LeapTable
+from qsyncd.engine.watch import Watch
+from qsyncd.estimate.estimate import Estimate
 from qsyncd.measurement import DAY_NS, SECOND_NS
+from qsyncd.sources.base import NEVER, Context
 
 WINDOW_NS = 2 * SECOND_NS
 """The window reaches this far to each side of midnight."""
 
+_REARM_NS = 2 * SECOND_NS
+"""A step cancels the kernel's leap, and the flag must stay clear over a whole second to arm it again."""
 _EPOCH = date(1970, 1, 1)
+_VERBS = {Leap.INSERT: "inserted", Leap.DELETE: "deleted"}
 
 
 def _coming_slot_ns(utc_ns: int) -> int | None:
@@ -31,20 +38,29 @@ def _coming_slot_ns(utc_ns: int) -> int | None:
 
 
 class LeapKeeper:
-    def __init__(self) -> None:
+    def __init__(self, context: Context, watch: Watch, outbox: list[Action]) -> None:
         self.leap = Leap.NONE
-        self.midnight_ns = 0
-        """When `leap` falls."""
         self.mixed_smearing = False
+        self.blackout = (0, 0)
+        """The span of raw time whose samples are not to be used."""
+        self._context, self._watch, self._outbox = context, watch, outbox
+        self._midnight_ns = 0
         self._smeared = False
-        self._done_ns = 0
+        # Each of these is the midnight of the latest leap that it is true of.
+        self._done_ns = self._denied_ns = self._told_ns = 0
 
-    def vote(self, utc_ns: int, voters: Sequence[Tracker], table: LeapTable | None) -> None:
+    def review_smearing(self, trackers: Collection[Tracker]) -> None:
+        """Even an outvoted source counts, as smearing is what gets it outvoted."""
+        smears = {t.source.health.smears for t in trackers if t.estimate and not t.settings.monitor_only}
+        if len(smears) > 1 and not self.mixed_smearing:
+            self._log(logging.WARNING, "some sources smear leap seconds and some do not; use only one kind")
+        self.mixed_smearing = len(smears) > 1
+
+    def vote(self, estimate: Estimate, voters: Sequence[Tracker]) -> None:
         """Decide on the coming leap. With no voters the last decision stands, or else the table's."""
-        healths = [voter.source.health for voter in voters]
-        if healths:
-            smearing = sum(health.smears for health in healths)
-            self.mixed_smearing, self._smeared = 0 < smearing < len(healths), 2 * smearing >= len(healths)
+        utc_ns = estimate.reference_ns
+        if voters:
+            self._smeared = 2 * sum(voter.source.health.smears for voter in voters) >= len(voters)
         if self.in_window(utc_ns):
             return
         slot_ns = _coming_slot_ns(utc_ns)
@@ -52,30 +68,98 @@ class LeapKeeper:
         if slot_ns is None or slot_ns == self._done_ns:
             self.leap = Leap.NONE
             return
+        table = self._context.leap_table
         listed = table.leap_at(slot_ns) if table else Leap.NONE
-        if healths:
-            votes = [Leap.NONE if h.smears else listed if h.leap is None else h.leap for h in healths]
-            self.leap = next((leap for leap in set(votes) if 2 * votes.count(leap) > len(votes)), Leap.NONE)
-        elif slot_ns != self.midnight_ns or not self.leap:
-            self.leap = Leap.NONE if self._smeared else listed
-        self.midnight_ns = slot_ns
+        if voters:
+            self.leap = self._count(estimate, voters, slot_ns, listed)
+        elif slot_ns != self._midnight_ns or not self.leap:
+            self.leap = Leap.NONE if self._smeared or self._denied_ns == slot_ns else listed
+        self._midnight_ns = slot_ns
+        self.track(estimate)
+
+    def _count(self, estimate: Estimate, voters: Sequence[Tracker], slot_ns: int, listed: Leap) -> Leap:
+        left_ns = slot_ns - estimate.reference_ns
+        votes, denials = [], 0
+        for voter in voters:
+            health = voter.source.health
+            # Many servers announce only on the day, so an older sample says nothing either way.
+            early = left_ns + estimate.raw_ns - voter.sampled_ns > DAY_NS
+            denials += health.leap is Leap.NONE and not early
+            silent = health.leap is None or (not health.leap and early and left_ns < DAY_NS // 2)
+            votes.append(Leap.NONE if health.smears else listed if silent else health.leap or Leap.NONE)
+        # Servers that smear and do not say so look like this, and the table must not add to their leap.
+        self._denied_ns = slot_ns if 2 * denials >= len(voters) else 0
+        return next((leap for leap in Leap if 2 * votes.count(leap) > len(votes)), Leap.NONE)
+
+    def track(self, estimate: Estimate) -> None:
+        """Place the window in raw time, and tell of a leap when its day has come."""
+        if not self.leap:
+            return
+        to_go_ns = round((self._midnight_ns - estimate.reference_ns) / (1 + estimate.rate))
+        # A source may be late to apply the leap, so the blackout outlasts the window.
+        self.blackout = (estimate.raw_ns + to_go_ns - WINDOW_NS, estimate.raw_ns + to_go_ns + 2 * WINDOW_NS)
+        if self.today(estimate.reference_ns) and self._told_ns != self._midnight_ns:
+            self._told_ns = self._midnight_ns
+            self._log(logging.INFO, f"a leap second will be {_VERBS[self.leap]} at midnight UTC")
+
+    def next_moment_ns(self, raw_ns: int) -> int:
+        """When a control period is next needed, to arm the kernel or to open or close the window."""
+        if not self.leap:
+            return NEVER
+        moments = (self._armable_at_ns(), self.blackout[0], self.blackout[1] - WINDOW_NS + 1_000_000)
+        # Past the last, the estimate has moved since the window was placed.
+        return min((moment for moment in moments if moment > raw_ns), default=raw_ns + SECOND_NS // 10)
 
     def today(self, utc_ns: int) -> Leap:
         """The leap that ends this day, through to the end of its window."""
-        return self.leap if -DAY_NS <= utc_ns - self.midnight_ns < WINDOW_NS else Leap.NONE
+        return self.leap if -DAY_NS <= utc_ns - self._midnight_ns < WINDOW_NS else Leap.NONE
+
+    def kernel_flag(self, now: Reading, estimate: Estimate) -> Leap:
+        """The kernel leaps at its own next midnight, so its day must be the right one too."""
+        armable = self.leap and now.raw_ns >= self._armable_at_ns() and self.today(now.clock_ns)
+        return self.today(estimate.reference_ns) if armable else Leap.NONE
+
+    def tai_offset_s(self, estimate: Estimate) -> int | None:
+        """None too in the window, where the kernel moves the offset itself."""
+        table = self._context.leap_table
+        if table is None or self.in_window(estimate.reference_ns):
+            return None
+        return table.tai_offset_s(estimate.reference_ns)
+
+    def unfolded(self, now: Reading) -> Reading:
+        """The reading on the estimates' timescale, which lags the kernel's in the window."""
+        if self.leap:
+            leap_ns = self.leap * SECOND_NS
+            near = now.clock_ns + leap_ns > self._midnight_ns - WINDOW_NS
+            if near and abs(self._watch.surprise_ns(now) + leap_ns) < SECOND_NS / 4:
+                return now._replace(clock_ns=now.clock_ns + leap_ns)
+        return now
 
     def in_window(self, utc_ns: int) -> bool:
-        return bool(self.leap) and abs(utc_ns - self.midnight_ns) < WINDOW_NS
+        return bool(self.leap) and abs(utc_ns - self._midnight_ns) < WINDOW_NS
+
+    def has_begun(self, utc_ns: int) -> bool:
+        """The window has opened, and has not been closed yet."""
+        return bool(self.leap) and utc_ns > self._midnight_ns - WINDOW_NS
 
     def is_over(self, utc_ns: int) -> bool:
-        return bool(self.leap) and utc_ns >= self.midnight_ns + WINDOW_NS
+        return bool(self.leap) and utc_ns >= self._midnight_ns + WINDOW_NS
 
-    def finish(self) -> int:
+    def finish(self, *, by_kernel: bool) -> int:
         """Close the window, and return what to add to every time on the old scale."""
+        way = "" if by_kernel else "; slewing it out"
+        self._log(logging.INFO, f"a leap second was {_VERBS[self.leap]}{way}")
         delta_ns = -self.leap * SECOND_NS
-        self.leap, self._done_ns = Leap.NONE, self.midnight_ns
+        self.leap, self._done_ns = Leap.NONE, self._midnight_ns
         return delta_ns
 
     def cancel(self) -> None:
         """The time jumped, so the pending leap may be long past."""
-        self.leap = Leap.NONE
+        self.leap, self.blackout = Leap.NONE, (0, 0)
+
+    def _armable_at_ns(self) -> int:
+        stepped_at_ns = self._watch.stepped_at_ns
+        return 0 if stepped_at_ns is None else stepped_at_ns + _REARM_NS
+
+    def _log(self, level: int, text: str) -> None:
+        self._outbox.append(Notice(level, text))

@@ -1,8 +1,8 @@
 """Taking a snapshot of the engine."""
 
 from qsyncd.clock.protocol import FREQUENCY_RATE, Reading
+from qsyncd.engine.ballot import distance_s
 from qsyncd.engine.core import Engine
-from qsyncd.engine.election import distance_s
 from qsyncd.engine.tracker import Tracker
 from qsyncd.measurement import SECOND_NS
 from qsyncd.servo.steering import Servo
@@ -12,8 +12,9 @@ from qsyncd.text import printable
 
 def take_snapshot(engine: Engine, reading: Reading) -> Snapshot:
     """Describe the engine as of `reading`, changing nothing."""
-    now = engine.unfolded(reading)
-    estimate, outcome, standing = engine.estimate(now.raw_ns), engine.roster.outcome, engine.standing
+    now = engine.leaps.unfolded(reading)
+    outcome, standing, bound_s = engine.roster.outcome, engine.standing, engine.error_bound_s(reading)
+    estimate = None if bound_s is None else engine.estimate(now.raw_ns)
     state = standing.judge(now, estimate, outcome, engine.servo.quantum_s)
     offset_ns = now.clock_ns - estimate.reference_ns if estimate else None
     return Snapshot(
@@ -25,13 +26,13 @@ def take_snapshot(engine: Engine, reading: Reading) -> Snapshot:
         system_offset_seconds=(
             None if offset_ns is None else (offset_ns + reading.system_ns - reading.clock_ns) / SECOND_NS
         ),
-        error_bound_seconds=engine.error_bound_s(reading),
+        error_bound_seconds=bound_s,
         standard_deviation_seconds=estimate.sigma_s if estimate else None,
         drift_ppm=(1 / (1 + estimate.rate) - 1) * 1e6 if estimate else None,
         no_majority=outcome.no_majority,
         holdover_seconds=standing.holdover_s(now.raw_ns),
         leap=int(engine.leaps.today(estimate.reference_ns)) if estimate else 0,
-        tai_offset_seconds=engine.tai_offset_s(estimate) if estimate else None,
+        tai_offset_seconds=engine.leaps.tai_offset_s(estimate) if estimate else None,
         mixed_smearing=engine.leaps.mixed_smearing,
         backend=engine.config.clock.backend,
         time_seconds=reading.clock_ns / SECOND_NS,

@@ -1,13 +1,14 @@
 """The configured sources: their timers, their events, and the current result of their vote."""
 
-import logging
 from collections.abc import Iterable
 from itertools import count
 
 from qsyncd.clock.protocol import Reading
 from qsyncd.config.model import AnySource, Config
-from qsyncd.engine.actions import Action, Discard, Io, Notice
+from qsyncd.engine.actions import Action, Discard, Io
 from qsyncd.engine.election import Election, Outcome
+from qsyncd.engine.journal import Journal
+from qsyncd.engine.leap import LeapKeeper
 from qsyncd.engine.tracker import Tracker
 from qsyncd.estimate.estimate import Estimate, RateHint
 from qsyncd.estimate.filter import Verdict
@@ -15,29 +16,33 @@ from qsyncd.measurement import Measurement
 from qsyncd.snapshot import SourceState
 from qsyncd.sources.base import NEVER, Context, Event, Forget, Output
 from qsyncd.sources.factory import build_sources
-from qsyncd.text import duration
 
-_FALSE_SAMPLES_TO_REPLACE = 8
-_TROUBLED = (SourceState.UNREACHABLE, SourceState.DISTANT, SourceState.FALSETICKER)
+_UNWANTED_SAMPLES_TO_REPLACE = 8
+_RATE_SIGMA_AFTER_SLEEP = 1e-6
+"""The machine has cooled."""
 
 
 class Roster:
     """Appends its actions to `outbox`, which the engine empties."""
 
-    def __init__(self, config: Config, context: Context, hint: RateHint | None, outbox: list[Action]) -> None:
+    def __init__(
+        self, config: Config, context: Context, hint: RateHint | None, leaps: LeapKeeper, outbox: list[Action]
+    ) -> None:
         self.trackers: dict[int, Tracker] = {}
         self.context = context
         self.hint = hint
         self.outcome = Outcome("waiting for the first samples")
-        self.blackout = (0, 0)
-        """Samples that touch this span of raw time are ignored."""
         self.changed = True
         """Something has happened since the last vote."""
         self.jumped = False
         """Since the last vote, the time of some source has jumped."""
         self._outbox = outbox
         self._numbers = count()
-        self._reported: dict[Tracker, tuple[SourceState, str]] = {}
+        self._leaps = leaps
+        self._resumed_ns: int | None = None
+        self._doubted_ns: dict[Tracker, int] = {}
+        """When each selected source began to contradict its history."""
+        self._journal = Journal(outbox)
         self._election = Election(config.selection)
         self.configure(config)
 
@@ -71,20 +76,23 @@ class Roster:
 
     def forget_all(self, now: Reading) -> None:
         """The raw clock has missed some time, so no sample so far says what time it is."""
-        self.blackout = (0, now.raw_ns)
+        self._resumed_ns = now.raw_ns
+        self.hint = self.hint and RateHint(self.hint.rate, max(self.hint.sigma, _RATE_SIGMA_AFTER_SLEEP))
         for tracker in self.trackers.values():
             tracker.forget(self.hint)
             tracker.source.hurry(now)
         self.changed = True
 
     def shift(self, delta_ns: int) -> None:
+        """A leap second has passed."""
         for tracker in self.trackers.values():
-            tracker.shift(delta_ns)
+            if not tracker.source.health.smears:
+                tracker.shift(delta_ns)
         self.changed = True
 
-    def elect(self, now: Reading, held: Estimate | None) -> Outcome:
+    def elect(self, now: Reading, held: Estimate | None, *, trusted: bool) -> Outcome:
         already_awaited = self.outcome.awaited
-        self.outcome = self._election.hold(now, self.trackers.values(), held)
+        self.outcome = self._election.hold(now, self.trackers.values(), held, trusted=trusted)
         self.changed = self.jumped = False
         if held and not already_awaited:
             for tracker in self.outcome.awaited:
@@ -92,9 +100,9 @@ class Roster:
         if estimate := self.outcome.estimate:
             self.hint = RateHint(estimate.rate, estimate.rate_sigma)
         for tracker in self.trackers.values():
-            self._report(tracker)
-            if tracker.samples_while_false >= _FALSE_SAMPLES_TO_REPLACE:
-                tracker.samples_while_false = 0
+            self._journal.review(tracker)
+            if tracker.unwanted_samples >= _UNWANTED_SAMPLES_TO_REPLACE:
+                tracker.unwanted_samples = 0
                 self._take(now, tracker, tracker.source.reject(now))
         return self.outcome
 
@@ -108,7 +116,8 @@ class Roster:
             self._outbox += [Io(tracker.number, request) for request in tracker.source.stop()]
             self._outbox.append(Discard(tracker.number))
             del self.trackers[tracker.number]
-            self._reported.pop(tracker, None)
+            self._doubted_ns.pop(tracker, None)
+            self._journal.discard(tracker)
 
     def _take(self, now: Reading, tracker: Tracker, outputs: Iterable[Output]) -> None:
         for output in outputs:
@@ -124,36 +133,45 @@ class Roster:
             tracker.troubled, self.changed = troubled, True
 
     def _measure(self, now: Reading, tracker: Tracker, measurement: Measurement) -> None:
-        instants = [leg.raw_ns for leg in (measurement.outbound, measurement.inbound) if leg]
-        if not instants or (min(instants) < self.blackout[1] and max(instants) >= self.blackout[0]):
+        if not self._timely(measurement):
             return
+        before = tracker.estimate
         verdict = tracker.add(now.raw_ns, measurement)
         self.changed = True
-        if verdict is Verdict.ACCEPTED and self._adaptive:
-            tracker.source.pace(tracker.filter.poll_advice(tracker.source.interval_s))
-        elif verdict is Verdict.JUMPED:
-            self.jumped = True
-            self._outbox.append(
-                Notice(logging.WARNING, f"source {tracker.name}: its time jumped, or this machine was paused")
-            )
-        elif tracker.suspects == 1:
-            # If this machine was paused, every source will see it. Only a selected one may call on the rest.
-            for other in self.trackers.values() if tracker.state is SourceState.SELECTED else [tracker]:
-                other.source.hurry(now)
-        if self._debugging and (offset_s := tracker.sample_offset_s(now)) is not None:
-            delay = duration(tracker.filter.delay_s or 0.0)
-            text = f"source {tracker.name}: offset {duration(offset_s, signed=True)}, delay {delay}"
-            self._outbox.append(Notice(logging.DEBUG, text))
+        if verdict is Verdict.ACCEPTED:
+            self._doubted_ns.pop(tracker, None)
+            if self._adaptive:
+                tracker.source.pace(tracker.filter.poll_advice(tracker.source.interval_s))
+        elif before and verdict is Verdict.JUMPED and (after := tracker.estimate):
+            self._take_jump(now, tracker, after.reference_ns - before.at(after.raw_ns).reference_ns)
+        elif before and tracker.suspects == 1:
+            self._doubt(now, tracker)
+        if self._debugging:
+            self._journal.sample(now, tracker)
 
-    def _report(self, tracker: Tracker) -> None:
-        """Log when a source gets into trouble, when the trouble changes, and when it ends."""
-        if tracker.state in _TROUBLED:
-            trouble = (tracker.state, tracker.source.health.problem)
-            if self._reported.get(tracker) != trouble:
-                self._reported[tracker] = trouble
-                self._outbox.append(
-                    Notice(logging.WARNING, f"source {tracker.name}: {tracker.state}: {tracker.reason}")
-                )
-        elif tracker.weight and tracker in self._reported:
-            del self._reported[tracker]
-            self._outbox.append(Notice(logging.INFO, f"source {tracker.name}: in use"))
+    def _timely(self, measurement: Measurement) -> bool:
+        """Whether no suspend and no leap second lies across it."""
+        instants = [leg.raw_ns for leg in (measurement.outbound, measurement.inbound) if leg]
+        if not instants or (self._resumed_ns is not None and min(instants) < self._resumed_ns):
+            return False
+        start_ns, end_ns = self._leaps.blackout
+        return min(instants) >= end_ns or max(instants) < start_ns
+
+    def _doubt(self, now: Reading, tracker: Tracker) -> None:
+        """If this machine was paused, every source will see it. An outvoted one may not call on the rest."""
+        if tracker.state is SourceState.FALSETICKER or tracker.settings.monitor_only:
+            tracker.source.hurry(now)
+            return
+        self._doubted_ns[tracker] = now.raw_ns
+        for other in self.trackers.values():
+            other.source.hurry(now)
+
+    def _take_jump(self, now: Reading, tracker: Tracker, jump_ns: int) -> None:
+        self.jumped = True
+        self._journal.jumped(now, tracker, jump_ns)
+        if (doubted_ns := self._doubted_ns.pop(tracker, None)) is None:
+            return
+        # A source that has not been heard since, or is itself in doubt, is no witness against this one.
+        for other in self.trackers.values():
+            if other is not tracker and (other.suspects or other.sampled_ns < doubted_ns):
+                other.outdated = True

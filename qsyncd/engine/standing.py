@@ -5,7 +5,8 @@ import logging
 from qsyncd.clock.protocol import Reading
 from qsyncd.config.model import SelectionSettings
 from qsyncd.engine.actions import Notice
-from qsyncd.engine.election import Outcome, distance_s
+from qsyncd.engine.ballot import distance_s
+from qsyncd.engine.election import Outcome
 from qsyncd.estimate.estimate import Estimate
 from qsyncd.measurement import SECOND_NS
 from qsyncd.snapshot import State
@@ -37,15 +38,20 @@ class Standing:
     def holdover_s(self, raw_ns: int) -> float:
         return 0.0 if self._alone_since_ns is None else (raw_ns - self._alone_since_ns) / SECOND_NS
 
+    def trusts(self, raw_ns: int, estimate: Estimate | None) -> bool:
+        """Whether the estimate is good enough to count as synchronized with no source to follow."""
+        return (
+            estimate is not None
+            and not self.starting
+            and self.holdover_s(raw_ns) < self.settings.holdover_seconds
+            and distance_s(estimate) <= self.settings.max_distance_seconds
+        )
+
     def judge(self, now: Reading, estimate: Estimate | None, outcome: Outcome, quantum_s: float) -> State:
         """The state that fits this instant. It changes nothing."""
         if estimate is None:
             return State.STARTING if self.starting else State.UNSYNCHRONIZED
-        if outcome.estimate is None and (
-            self.starting
-            or self.holdover_s(now.raw_ns) >= self.settings.holdover_seconds
-            or distance_s(estimate) > self.settings.max_distance_seconds
-        ):
+        if outcome.estimate is None and not self.trusts(now.raw_ns, estimate):
             return State.UNSYNCHRONIZED
         allowed_s = (_DEPARTED_S if self.synchronized else _ARRIVED_S) + 2 * quantum_s + 2 * estimate.sigma_s
         if abs(now.clock_ns - estimate.reference_ns) > allowed_s * SECOND_NS:

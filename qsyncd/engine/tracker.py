@@ -9,7 +9,8 @@ from qsyncd.snapshot import SourceState
 from qsyncd.sources.base import Source
 from qsyncd.text import printable
 
-ERRATIC_AFTER = 8
+_ERRATIC_AFTER = 8
+_PROBATION_SAMPLES = 8
 
 
 class Tracker:
@@ -38,17 +39,50 @@ class Tracker:
         """When that sample came, which in interleaved mode is a poll after it was taken."""
         self.suspects = 0
         """Samples in a row that the filter could not reconcile with its history."""
-        self.samples_while_false = 0
+        self.outdated = False
+        """Another source has seen the time jump, and this one has not been heard since."""
+        self.probation = 0
+        """How many more samples must agree with a majority, now that it has been outvoted."""
+        self.rehabilitating = False
+        """It agreed with the majority at the latest vote."""
+        self.unwanted = False
+        """By the latest vote, another server would do better."""
+        self.unwanted_samples = 0
+        self._latest: Measurement | None = None
+
+    @property
+    def erratic(self) -> bool:
+        return self.suspects >= _ERRATIC_AFTER
+
+    def convict(self, reason: str) -> None:
+        """A majority has found it wrong."""
+        self.state, self.reason = SourceState.FALSETICKER, reason
+        self.probation, self.unwanted = _PROBATION_SAMPLES, True
+
+    def contradicts(self, estimate: Estimate) -> bool:
+        """Whether its latest sample, if the estimate were right, arrived before it was sent."""
+        if self._latest is None:
+            return False
+        outbound, inbound, precision_s, root_distance_s = self._latest[:4]
+        slack_ns = round((precision_s + root_distance_s) * SECOND_NS)
+        return bool(
+            (outbound and outbound.reference_ns + slack_ns < estimate.at(outbound.raw_ns).earliest_ns)
+            or (inbound and inbound.reference_ns - slack_ns > estimate.at(inbound.raw_ns).latest_ns)
+        )
 
     def add(self, raw_ns: int, measurement: Measurement) -> Verdict:
         self.sampled_ns = raw_ns
         outbound, inbound = self._corrected(measurement.outbound), self._corrected(measurement.inbound)
-        verdict = self.filter.add(Measurement(outbound, inbound, *measurement[2:]))
+        self._latest = Measurement(outbound, inbound, *measurement[2:])
+        verdict = self.filter.add(self._latest)
         self.estimate = self.filter.estimate()
         self.suspects = self.suspects + 1 if verdict is Verdict.SUSPECT else 0
-        self.samples_while_false = (
-            self.samples_while_false + 1 if self.state is SourceState.FALSETICKER else 0
-        )
+        self.outdated = self.outdated and verdict is Verdict.SUSPECT
+        self.unwanted_samples = self.unwanted_samples + 1 if self.unwanted else 0
+        if verdict is Verdict.JUMPED:
+            self.probation = 0
+        elif self.probation and self.rehabilitating:
+            self.probation -= 1
         if outbound and inbound:
             self.sample = Leg(
                 (outbound.raw_ns + inbound.raw_ns) // 2, (outbound.reference_ns + inbound.reference_ns) // 2

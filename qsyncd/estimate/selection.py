@@ -5,45 +5,61 @@ time is among the instants that more than half of the intervals contain (Marzull
 of those instants is the error bound; the sources that share the most popular one are the winners.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from qsyncd.estimate.estimate import Estimate
 
 
 class Majority(NamedTuple):
+    """Limits on the true time and rate that hold if more than half of the voters are honest."""
+
     earliest_ns: int
     latest_ns: int
-    core: tuple[int, int]
-    """The stretch that most intervals contain."""
+    slowest: float
+    fastest: float
 
-    def admits(self, estimate: Estimate) -> bool:
-        return estimate.earliest_ns <= self.core[1] and estimate.latest_ns >= self.core[0]
-
-    def confine(self, combined: Estimate, voters: Sequence[Estimate]) -> Estimate:
-        """Give `combined` the majority's bounds, which widen as fast as those of any voter within them."""
-        near = [v for v in voters if v.earliest_ns <= self.latest_ns and v.latest_ns >= self.earliest_ns]
+    def confine(self, combined: Estimate) -> Estimate:
+        """Give `combined` these limits as its bounds, and bring it within them."""
+        rate = max(self.slowest, min(self.fastest, combined.rate))
         return combined._replace(
             reference_ns=max(self.earliest_ns, min(self.latest_ns, combined.reference_ns)),
+            rate=rate,
             earliest_ns=self.earliest_ns,
             latest_ns=self.latest_ns,
-            earliest_drift=max(combined.rate - v.rate + v.earliest_drift for v in near),
-            latest_drift=max(v.rate + v.latest_drift - combined.rate for v in near),
+            earliest_drift=rate - self.slowest,
+            latest_drift=self.fastest - rate,
         )
 
 
-def find_majority(voters: Sequence[Estimate], believed_ns: int) -> Majority | None:
-    """Vote among estimates of one instant. A tie goes to the stretch nearest `believed_ns`."""
-    needed = len(voters) // 2 + 1
-    edges = sorted([(v.earliest_ns, -1) for v in voters] + [(v.latest_ns, 1) for v in voters])
-    stretches = []
+def overlaps(estimate: Estimate, stretch: tuple[int, int]) -> bool:
+    return estimate.earliest_ns <= stretch[1] and estimate.latest_ns >= stretch[0]
+
+
+def _stretches(voters: Sequence[Estimate]) -> Iterator[tuple[int, int, int]]:
+    """In order, each span between two edges, after the number of intervals that contain it."""
     depth = previous_ns = 0
-    for instant_ns, closing in edges:
-        if depth >= needed:
-            stretches.append((depth, previous_ns, instant_ns))
+    edges = [(v.earliest_ns, -1) for v in voters] + [(v.latest_ns, 1) for v in voters]
+    for instant_ns, closing in sorted(edges):
+        if depth:
+            yield depth, previous_ns, instant_ns
         depth -= closing
         previous_ns = instant_ns
-    if not stretches:
+
+
+def most_popular(voters: Sequence[Estimate], believed_ns: int) -> tuple[int, int]:
+    """The span that most intervals contain. A tie goes to the one nearest `believed_ns`."""
+    return min(_stretches(voters), key=lambda s: (-s[0], max(s[1] - believed_ns, believed_ns - s[2])))[1:]
+
+
+def find_majority(voters: Sequence[Estimate]) -> Majority | None:
+    """Vote among estimates of one instant."""
+    half = len(voters) // 2
+    shared = [stretch for stretch in _stretches(voters) if stretch[0] > half]
+    if not shared:
         return None
-    _, low_ns, high_ns = min(stretches, key=lambda s: (-s[0], max(s[1] - believed_ns, believed_ns - s[2])))
-    return Majority(stretches[0][1], stretches[-1][2], (low_ns, high_ns))
+    # More than half of the limits on each side are honest, so the one just past the middle holds.
+    # Neither a liar nor a newcomer that hardly knows its rate can then make the bound grow fast.
+    low = sorted(v.rate - v.earliest_drift for v in voters)[half]
+    high = sorted((v.rate + v.latest_drift for v in voters), reverse=True)[half]
+    return Majority(shared[0][1], shared[-1][2], min(low, high), max(low, high))
