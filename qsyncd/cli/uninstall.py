@@ -1,0 +1,26 @@
+"""`qsyncd uninstall`."""
+
+from functools import partial
+from pathlib import Path
+
+import click
+
+from qsyncd.cli.options import json_option
+from qsyncd.cli.plans import dry_run_option, execute, root_option
+from qsyncd.host.uninstall import plan_uninstall
+
+
+@click.command()
+@dry_run_option
+@root_option
+@click.option("--purge", is_flag=True, help="Remove the configuration and the learned state too.")
+@json_option
+def command(dry_run: bool, root: Path, purge: bool, as_json: bool) -> None:
+    """Remove the service, and give the clock back to the previous daemon.
+
+    \b
+    Examples:
+      qsyncd uninstall --dry-run
+      sudo qsyncd uninstall
+    """
+    execute(partial(plan_uninstall, purge=purge), root, dry_run=dry_run, as_json=as_json)

@@ -1,0 +1,1 @@
+"""The checks that answer "why is my clock wrong?". None of them changes anything."""

@@ -1,0 +1,114 @@
+"""Where the service's files go, and what they hold."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from qsyncd.config.files import DEFAULT_PATH
+from qsyncd.config.model import Config, DaemonSettings
+from qsyncd.config.refclock import SockSettings
+from qsyncd.errors import QsyncdError
+from qsyncd.host.tree import Tree
+
+USER = "qsyncd"
+SERVICE = "qsyncd.service"
+NETWORKD_UNITS = ("qsyncd-networkd.path", "qsyncd-networkd.service")
+UNITS = (SERVICE, "qsyncd-wait.service", *NETWORKD_UNITS)
+
+UNIT_DIR = Path("/etc/systemd/system")
+CONFIG_DIR = DEFAULT_PATH.parent
+STATE_DIR = Path(DaemonSettings.model_fields["state_dir"].default)
+RUNTIME_DIR = Path("/run/qsyncd")
+DHCP_DIR = Path("/run/qsyncd-dhcp")
+SYSUSERS = Path("/etc/sysusers.d/qsyncd.conf")
+PTP_DROP_IN = UNIT_DIR / f"{SERVICE}.d/ptp.conf"
+PTP_RULES = Path("/etc/udev/rules.d/70-qsyncd-ptp.rules")
+SOCK_DROP_IN = UNIT_DIR / f"{SERVICE}.d/sock.conf"
+
+_GPSD_SOCKET = re.compile(r"chrony\.[\w.-]+\.sock", re.ASCII)
+"""The names under which gpsd looks in /run for a time daemon."""
+_GROUP = re.compile(r"\w[\w.-]*", re.ASCII)
+_SOCK_HEADING = """\
+# For sources of kind "sock". gpsd looks for them in /run, where qsyncd may not write, and only as it starts.
+
+[Unit]
+Before=gpsd.service
+
+[Service]
+"""
+_SHIPPED_EXECUTABLE = "=/usr/local/bin/qsyncd "
+_DHCP_HOOKS = (
+    CONFIG_DIR / "dhcp-hook",
+    Path("/etc/NetworkManager/dispatcher.d/20-qsyncd"),
+    Path("/etc/dhcp/dhclient-exit-hooks.d/qsyncd"),
+)
+_DHCPCD_HOOK_DIRS = ("/usr/lib/dhcpcd/dhcpcd-hooks", "/usr/libexec/dhcpcd-hooks")
+
+
+class Content(NamedTuple):
+    text: str
+    mode: int = 0o644
+
+
+def shipped(name: str) -> str:
+    """A file of the repository's systemd/ folder, which a wheel carries inside this package."""
+    here = Path(__file__).parent
+    for folder in (here / "systemd", here.parents[1] / "systemd"):
+        if (folder / name).is_file():
+            return (folder / name).read_text(encoding="utf-8")
+    raise QsyncdError(f"this copy of qsyncd lacks its file systemd/{name}; install it again with pip")
+
+
+def service_files(tree: Tree, executable: Path, config: Config) -> dict[Path, Content]:
+    """Every file that the service needs for this configuration, but the configuration itself."""
+    command = f"={_quoted(executable)} "
+    files = {UNIT_DIR / unit: Content(shipped(unit).replace(_SHIPPED_EXECUTABLE, command)) for unit in UNITS}
+    files[SYSUSERS] = Content(shipped("sysusers.conf"))
+    files[Path("/etc/systemd/ntp-units.d/10-qsyncd.list")] = Content(shipped("ntp-units.list"))
+    dhcpcd = [Path(folder, "65-qsyncd") for folder in _DHCPCD_HOOK_DIRS if tree.exists(folder)]
+    files |= dict.fromkeys([*_DHCP_HOOKS, *dhcpcd], Content(shipped("dhcp-hook"), 0o755))
+    return files | source_files(config)
+
+
+def source_files(config: Config) -> dict[Path, Content]:
+    """The files that open the sandbox as far as these sources need."""
+    files = {}
+    kinds = {source.kind for source in config.source}
+    if kinds & {"ptp", "phc"}:
+        files[PTP_DROP_IN] = Content(shipped("ptp.conf"))
+    if "phc" in kinds:
+        files[PTP_RULES] = Content(shipped("ptp.rules"))
+    if lines := _socket_settings([source for source in config.source if isinstance(source, SockSettings)]):
+        files[SOCK_DROP_IN] = Content(_SOCK_HEADING + "\n".join(lines) + "\n")
+    return files
+
+
+def _socket_settings(sources: list[SockSettings]) -> list[str]:
+    """Only plain names are let into a unit file."""
+    names = [Path(source.path).name for source in sources if Path(source.path).parent == RUNTIME_DIR]
+    lines = [
+        f"ExecStartPre=+/bin/ln -sfn {RUNTIME_DIR}/{n} /run/{n}" for n in names if _GPSD_SOCKET.fullmatch(n)
+    ]
+    if groups := sorted({source.group for source in sources if _GROUP.fullmatch(source.group)}):
+        lines += [f"SupplementaryGroups={' '.join(groups)}", "SystemCallFilter=@chown"]
+    return lines
+
+
+def service_links(config: Config) -> dict[Path, Path]:
+    """The links that `systemctl enable` would make, with their targets."""
+    links = {UNIT_DIR / "multi-user.target.wants" / SERVICE: UNIT_DIR / SERVICE}
+    if DHCP_DIR in map(Path, config.daemon.source_dirs):
+        links |= {UNIT_DIR / f"{SERVICE}.wants" / unit: UNIT_DIR / unit for unit in NETWORKD_UNITS}
+    return links
+
+
+def _quoted(executable: Path) -> str:
+    """A program's path as systemd.service(5) wants it."""
+    text = str(executable)
+    if not text.isprintable() or re.search(r"""["'\\]""", text):
+        raise QsyncdError(
+            f"systemd cannot run {text}, as the path has a quote, a backslash or a control character; "
+            "install qsyncd in another folder, such as /opt/qsyncd"
+        )
+    text = text.replace("%", "%%")
+    return text if re.fullmatch(r"[\w/.%+-]+", text) else f'"{text}"'

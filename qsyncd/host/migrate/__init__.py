@@ -1,0 +1,1 @@
+"""Translating another time daemon's configuration into qsyncd's."""

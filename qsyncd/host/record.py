@@ -1,0 +1,68 @@
+"""What `install` has done, kept so that `uninstall` can undo it."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import BaseModel, Field, ValidationError
+
+from qsyncd.errors import ConfigError
+from qsyncd.host.layout import CONFIG_DIR
+from qsyncd.host.tree import Tree
+from qsyncd.text import read_text
+
+# Root acts on what this file says, so it is not in the state folder, which the service's user owns.
+RECORD_PATH = CONFIG_DIR / "install.json"
+
+
+class Displaced(BaseModel):
+    """A time daemon as it was before qsyncd took over."""
+
+    active: bool = False
+    links: dict[Path, Path] = {}
+    """Those that enabled it, with their targets."""
+
+
+class Record(BaseModel):
+    version: str = ""
+    files: dict[Path, str] = {}
+    """Each with its digest, to tell whether it has been edited since."""
+    folders: list[Path] = []
+    displaced: dict[Annotated[str, Field(pattern=r"^\w[\w@.-]*\.service$")], Displaced] = {}
+
+    def text(self) -> str:
+        return self.model_dump_json(indent=2) + "\n"
+
+    def displaced_with(self, rivals: Mapping[str, Displaced]) -> dict[str, Displaced]:
+        """A daemon that has come back in part, say by being started once, is still owed the rest."""
+        merged = dict(self.displaced)
+        for unit, now in rivals.items():
+            before = merged.get(unit, now)
+            merged[unit] = Displaced(active=before.active or now.active, links=before.links | now.links)
+        return merged
+
+    def is_untouched(self, tree: Tree, path: Path) -> bool:
+        """Whether a file is there just as `install` wrote it."""
+        return digest_of(tree, path) == self.files.get(path, "")
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def digest_of(tree: Tree, path: Path) -> str | None:
+    entry = tree.entry(path)
+    return digest(entry.read_bytes()) if entry.is_file() and not entry.is_symlink() else None
+
+
+def load_record(tree: Tree) -> Record | None:
+    if not tree.exists(RECORD_PATH):
+        return None
+    try:
+        return Record.model_validate_json(read_text(tree.find(RECORD_PATH)))
+    except ValidationError:
+        raise ConfigError(
+            f"{RECORD_PATH} is damaged; restore it, or remove it and run `qsyncd install` again, after "
+            "which `uninstall` will not know which daemon to give back"
+        ) from None

@@ -1,0 +1,93 @@
+"""What the service can reach, as its own user and inside the unit's sandbox."""
+
+import os
+import pwd
+import stat
+import sys
+import sysconfig
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+import qsyncd
+from qsyncd.config.model import Config
+from qsyncd.config.nts import NtsSettings
+from qsyncd.config.refclock import SockSettings
+from qsyncd.errors import QsyncdError
+from qsyncd.host.layout import CONFIG_DIR, RUNTIME_DIR, STATE_DIR, USER
+from qsyncd.host.tree import TOP, Tree
+
+REINSTALL = (
+    "install it for the whole system, with the system's Python: `sudo /usr/bin/python3 -m venv /opt/qsyncd "
+    "&& sudo /opt/qsyncd/bin/pip install CLONE-OR-WHEEL && sudo /opt/qsyncd/bin/qsyncd install`"
+)
+_HIDDEN = [Path(name) for name in ("/home", "/root", "/run/user", "/tmp", "/var/tmp")]
+_WRITABLE = (STATE_DIR, RUNTIME_DIR)
+
+
+def own_executable() -> Path:
+    """The `qsyncd` command of this copy, not a link to it that might later lead elsewhere."""
+    for path in (Path(sys.argv[0]), Path(sysconfig.get_path("scripts"), "qsyncd")):
+        if path.name == "qsyncd" and path.is_file():
+            return path.resolve()
+    raise QsyncdError(f"this copy of qsyncd has no command for systemd to run; {REINSTALL}")
+
+
+def own_parts(executable: Path) -> dict[str, Path]:
+    """What must be within reach for this copy to run."""
+    return {
+        "the command": executable,
+        "its interpreter": Path(sys.executable),
+        "Python's library": Path(os.__file__),
+        "the qsyncd package": Path(qsyncd.__file__),
+        "its dependency": Path(click.__file__),
+    }
+
+
+def obstacle(tree: Tree, path: Path) -> str:
+    """Why the service could not read `path`, or nothing if it could or the file is missing."""
+    steps = list(tree.walk(path))
+    if hidden := next((step for step in steps if step in _HIDDEN), None):
+        return f"the service's sandbox hides {hidden}"
+    for step in steps:
+        try:
+            status = tree.entry(step).lstat()
+        except OSError:
+            break
+        needed = stat.S_IXOTH if stat.S_ISDIR(status.st_mode) else stat.S_IROTH
+        if step != TOP and not _granted(status) & needed:
+            return f"the user {USER} may not read {step}"
+    return ""
+
+
+def foreign_owner(path: Path) -> str:
+    """A folder or file on the way to `path` that another user than root owns, if there is one."""
+    return next((str(step) for step in Tree().walk(path) if step.lstat().st_uid != 0), "")
+
+
+def config_obstacles(tree: Tree, config: Config) -> Iterator[str]:
+    """The paths of a configuration that the unit, as it is shipped, does not let the daemon use."""
+    written = [config.daemon.state_dir, config.daemon.control_socket]
+    written += [source.path for source in config.source if isinstance(source, SockSettings)]
+    for path in map(Path, filter(None, written)):
+        if not any(tree.find(path).resolve().is_relative_to(tree.find(d).resolve()) for d in _WRITABLE):
+            yield (
+                f"the service may not write {path}; use a path under {STATE_DIR} or {RUNTIME_DIR}, "
+                "or add ReadWritePaths= with `systemctl edit qsyncd`"
+            )
+    read = [source.ca_file for source in config.source if isinstance(source, NtsSettings)]
+    for path in (CONFIG_DIR / name for name in [*read, *config.daemon.source_dirs] if name):
+        if reason := obstacle(tree, path):
+            yield f"the service cannot read {path}: {reason}; copy it to {CONFIG_DIR}, readable by all"
+
+
+def _granted(status: os.stat_result) -> int:
+    """The permission bits that apply to the service's user, in the place of those for others."""
+    try:
+        user = pwd.getpwnam(USER)
+    except KeyError:
+        return status.st_mode
+    if status.st_uid == user.pw_uid:
+        return status.st_mode >> 6
+    return status.st_mode >> 3 if status.st_gid in os.getgrouplist(USER, user.pw_gid) else status.st_mode

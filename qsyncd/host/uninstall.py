@@ -1,0 +1,76 @@
+"""Planning the removal of the service."""
+
+from functools import partial
+from pathlib import Path
+
+from qsyncd.host import handover, layout
+from qsyncd.host.layout import SERVICE
+from qsyncd.host.manager import active_units, enabling_links, is_live
+from qsyncd.host.record import RECORD_PATH, Record, load_record
+from qsyncd.host.steps import Plan, Step, remove_if_empty
+from qsyncd.host.tree import Tree
+
+
+def plan_uninstall(tree: Tree, *, purge: bool = False) -> Plan:
+    plan = Plan(tree)
+    record = load_record(tree)
+    if record:
+        _remove_service(plan, record)
+    elif tree.exists(layout.UNIT_DIR / SERVICE):
+        plan.warnings.append(
+            f"{SERVICE} stays, as {RECORD_PATH} is missing; run `qsyncd install` and then this again"
+        )
+        return plan
+    else:
+        plan.notes.append("qsyncd is not installed as a service")
+
+    data = [folder for folder in (layout.CONFIG_DIR, layout.STATE_DIR) if tree.exists(folder)]
+    if purge:
+        for folder in data:
+            plan.remove_folder(folder)
+    elif data:
+        plan.notes.append(f"kept: {' and '.join(map(str, data))}; --purge removes that too")
+    if record:
+        _remove_emptied(plan, record)
+    return plan
+
+
+def _remove_service(plan: Plan, record: Record) -> None:
+    tree, live = plan.tree, is_live(plan.tree)
+    if live and (running := active_units(layout.UNITS)):
+        # While its files are there, so that `qsyncd release` runs.
+        plan.run("systemctl", "stop", *sorted(running))
+        handover.plan_recovery(plan, running & {SERVICE}, record.displaced)
+    for unit in layout.UNITS:
+        for path in enabling_links(tree, unit):
+            plan.remove(path)
+    for path in record.files:
+        if record.is_untouched(tree, path):
+            plan.remove(path)
+        elif tree.exists(path):
+            plan.warnings.append(f"{path} was edited, and stays; remove it yourself")
+    if live:
+        plan.run("systemctl", "daemon-reload")
+        plan.try_to_run("systemctl", "try-restart", "systemd-timedated.service")
+
+    rivals = handover.present_rivals(tree)
+    if newer := [unit for unit, state in rivals.items() if state.active and unit not in record.displaced]:
+        plan.notes.append(f"the clock stays with {' and '.join(newer)}")
+    elif heirs := record.displaced or rivals:
+        handover.plan_giving_back(plan, heirs)
+        plan.notes.append(f"the clock goes back to {' and '.join(heirs)}")
+    else:
+        plan.warnings.append("qsyncd displaced no time daemon, so the host is left without one")
+    plan.remove(RECORD_PATH)
+    plan.remove_folder(layout.DHCP_DIR)
+
+
+def _remove_emptied(plan: Plan, record: Record) -> None:
+    """Remove the folders that `install` made, if nothing else has come to use them."""
+    going = {Path(step.target) for step in plan.steps if step.action == "remove"}
+    filled = {Path(step.target).parent for step in plan.steps if step.action == "link"}
+    for folder in sorted(record.folders, reverse=True):
+        gone = going & {folder, *folder.parents} or not plan.tree.exists(folder)
+        if not gone and folder not in filled and going.issuperset(plan.tree.children(folder)):
+            going.add(folder)
+            plan.steps.append(Step("remove", str(folder), partial(remove_if_empty, plan.tree.entry(folder))))
