@@ -58,7 +58,8 @@ def open_samples(endpoint: SampleSocket) -> socket.socket:
             return sock
     except OSError as error:
         raise QsyncdError(
-            f"cannot create {path}: {describe(error)}; use a folder that the daemon can write, such as /run/qsyncd"
+            f"cannot create {path}: {describe(error)}; "
+            "use a folder that the daemon can write, such as /run/qsyncd"
         ) from None
 
 

@@ -5,6 +5,9 @@ from typing import Annotated
 from pydantic import Discriminator, Tag
 
 from qsyncd.sim.ntp import NtpServerSettings
+from qsyncd.sim.nts import NtsServerSettings
+from qsyncd.sim.ptp import PtpMasterSettings
+from qsyncd.sim.refclock import GpsSettings, HardwareClockSettings
 from qsyncd.sim.reference import ReferenceSettings
 
 
@@ -16,9 +19,19 @@ def kind_of(table: object, default: str = "ntp") -> str:
     return str(getattr(table, "kind", default))
 
 
-MODELS: tuple[type[ReferenceSettings], ...] = (NtpServerSettings,)
+MODELS: tuple[type[ReferenceSettings], ...] = (
+    NtpServerSettings,
+    NtsServerSettings,
+    PtpMasterSettings,
+    HardwareClockSettings,
+    GpsSettings,
+)
 
 AnyServer = Annotated[
-    Annotated[NtpServerSettings, Tag("ntp")] | Annotated[NtpServerSettings, Tag("pool")],
+    Annotated[NtpServerSettings, Tag("ntp")]
+    | Annotated[NtsServerSettings, Tag("nts")]
+    | Annotated[PtpMasterSettings, Tag("ptp")]
+    | Annotated[HardwareClockSettings, Tag("phc")]
+    | Annotated[GpsSettings, Tag("sock")],
     Discriminator(kind_of),
 ]

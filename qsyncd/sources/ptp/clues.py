@@ -29,7 +29,8 @@ _TEXTS = {
     Clue.UNLISTED: "the master {} is not in `masters`; add it there if it is yours",
     Clue.DOMAIN: "no master in this domain, but there is one in domain {0}; set domain = {0}",
     Clue.OTHER_IP: 'PTP is heard only over the other version of IP; set transport = "{}"',
-    Clue.GPTP: f"the network uses IEEE 802.1AS (layer 2, peer delay), which is not supported; {_THROUGH_PTP4L}",
+    Clue.GPTP: "the network uses IEEE 802.1AS (layer 2, peer delay), which is not supported; "
+    + _THROUGH_PTP4L,
     Clue.LAYER_2: "the master uses PTP over layer 2 (Ethernet), which is not supported; "
     f"set it to UDP, or {_THROUGH_PTP4L}",
     Clue.PROFILE: f"the master uses a profile with majorSdoId {{}}, which is not supported; {_THROUGH_PTP4L}",

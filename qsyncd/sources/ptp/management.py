@@ -12,9 +12,9 @@ from qsyncd.sources.ptp.timescale import TimeProperties
 
 CHANNEL = "ptp4l"
 
-_GET, _RESPONSE = 0, 2
-_MANAGEMENT_TLV = 1
-_PREAMBLE = struct.Struct("!10s2xBxHHH")
+GET, RESPONSE = 0, 2
+MANAGEMENT_TLV = 1
+PREAMBLE = struct.Struct("!10s2xBxHHH")
 """The target port, no boundary hops, the action; then the TLV's type and length, and the data set's id."""
 _EVERY_PORT = b"\xff" * 10
 _ASK_EVERY_NS = SECOND_NS
@@ -32,7 +32,7 @@ class DataSet(IntEnum):
 
 
 # The fields that matter here, within each data set's full length (section 15.5.3).
-_LAYOUTS = {
+LAYOUTS = {
     DataSet.CURRENT: struct.Struct("!Hqq"),
     DataSet.PARENT: struct.Struct("!19xBB3x8s"),
     DataSet.TIME_PROPERTIES: struct.Struct("!hBx"),
@@ -41,8 +41,8 @@ _LAYOUTS = {
 
 
 def request(data_set: DataSet, port: bytes, sequence: int, domain: int) -> bytes:
-    size = _LAYOUTS[data_set].size
-    body = _PREAMBLE.pack(_EVERY_PORT, _GET, _MANAGEMENT_TLV, 2 + size, data_set) + bytes(size)
+    size = LAYOUTS[data_set].size
+    body = PREAMBLE.pack(_EVERY_PORT, GET, MANAGEMENT_TLV, 2 + size, data_set) + bytes(size)
     return Message(Kind.MANAGEMENT, port, sequence, body, domain).encode()
 
 
@@ -109,14 +109,14 @@ class Ptp4l:
         return ""
 
     def _take(self, raw_ns: int, message: Message) -> None:
-        if message.kind is not Kind.MANAGEMENT or len(message.body) < _PREAMBLE.size:
+        if message.kind is not Kind.MANAGEMENT or len(message.body) < PREAMBLE.size:
             raise DroppedError("malformed")
-        target, action, tlv, _, number = _PREAMBLE.unpack_from(message.body)
-        if (target, action & 0x0F, tlv) != (self._port, _RESPONSE, _MANAGEMENT_TLV) or number not in _LAYOUTS:
+        target, action, tlv, _, number = PREAMBLE.unpack_from(message.body)
+        if (target, action & 0x0F, tlv) != (self._port, RESPONSE, MANAGEMENT_TLV) or number not in LAYOUTS:
             raise DroppedError("unexpected")
         data_set = DataSet(number)
         try:
-            fields = _LAYOUTS[data_set].unpack_from(message.body, _PREAMBLE.size)
+            fields = LAYOUTS[data_set].unpack_from(message.body, PREAMBLE.size)
         except struct.error:
             raise DroppedError("truncated") from None
         self._answered_ns[data_set] = raw_ns

@@ -117,7 +117,7 @@ class Message(NamedTuple):
         high, low, nanoseconds = _STAMP.unpack_from(self.body)
         if nanoseconds >= SECOND_NS:
             raise DroppedError("malformed")
-        return (high << 32 | low) * SECOND_NS + nanoseconds
+        return int((high << 32 | low) * SECOND_NS + nanoseconds)
 
     def correction_ns(self) -> int:
         if self.correction == _CORRECTION_OVERFLOW:

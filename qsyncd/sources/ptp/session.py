@@ -105,6 +105,8 @@ class Session:
         self._timescale_problem = ""
         self._health.accepted += 1
         self._health.kernel_stamps = self._kernel_received and self.kernel_sent
-        legs = (None, leg) if inbound else (leg, None)
-        measurement = Measurement(*legs, root_distance_s=accuracy_s(self.master.announcement.accuracy))
+        distance_s = accuracy_s(self.master.announcement.accuracy)
+        measurement = Measurement(
+            None if inbound else leg, leg if inbound else None, root_distance_s=distance_s
+        )
         return [Forget(), measurement] if self._timescale.changed else [measurement]
