@@ -1,7 +1,9 @@
 """Asking a running daemon for its snapshot."""
 
 import json
+import math
 import socket
+import struct
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,6 +23,7 @@ TIMEOUT_S = 5.0
 MAX_REPLY_BYTES = 1 << 23
 
 _SNAPSHOT = TypeAdapter(Snapshot)
+_TIMEVAL = struct.Struct("@ll")
 
 
 class NotRunningError(QsyncdError):
@@ -46,7 +49,7 @@ def fetch_snapshot(paths: Sequence[Path], timeout_s: float = TIMEOUT_S) -> Snaps
             return _SNAPSHOT.validate_json(_exchange(path, time.monotonic() + timeout_s))
         except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
             continue
-        except (TimeoutError, BlockingIOError):  # the second is a full queue of callers
+        except (TimeoutError, BlockingIOError):
             raise QsyncdError(
                 f"the daemon at {path} did not answer within {duration(timeout_s)}; "
                 "it may be stopped or overloaded: see `systemctl status qsyncd`"
@@ -77,7 +80,9 @@ def to_json(snapshot: Snapshot) -> dict[str, Any]:
 def _exchange(path: Path, deadline_s: float) -> bytes:
     reply = bytearray()
     with socket.socket(socket.AF_UNIX) as sock:
-        sock.settimeout(_left_s(deadline_s))
+        # With Python's own time-out, connect would fail at once if other callers fill the queue.
+        limit = _TIMEVAL.pack(*divmod(math.ceil(_left_s(deadline_s) * 1e6), 1_000_000))
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
         sock.connect(bytes(path))
         sock.sendall(b"status\n")
         while len(reply) < MAX_REPLY_BYTES and not reply.endswith(b"\n"):

@@ -1,0 +1,53 @@
+"""Snapshots from the real engine, and the real servers on a thread."""
+
+import socket
+import threading
+from contextlib import contextmanager
+from functools import cache
+
+from qsyncd.config.model import Config
+from qsyncd.daemon.outlets import open_outlets
+from qsyncd.daemon.poller import Poller
+from qsyncd.sim import Scenario, Simulation
+
+SERVERS = [
+    {"address": "192.0.2.1"},
+    {"address": "192.0.2.2"},
+    {"address": "192.0.2.3", "name": "liar", "offset_seconds": 2},
+    {"address": "192.0.2.4", "name": "refuser", "kiss": "deny"},
+]
+
+
+@cache
+def snapshot_at(seconds=100):
+    """Starting at 0 s; later synchronized, with a falseticker and a source that gives no time."""
+    return (
+        Simulation(Scenario(duration_seconds=200, settle_seconds=0, poll=3, server=SERVERS))
+        .run(seconds)
+        .snapshot()
+    )
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return sock.getsockname()[1]
+
+
+@contextmanager
+def serving(snapshot, path="", listen=""):
+    """Serve what `snapshot()` returns."""
+    config = Config(daemon={"control_socket": str(path)}, metrics={"listen": listen})
+    poller, stopping = Poller(), threading.Event()
+
+    def loop():
+        while not stopping.is_set():
+            poller.run_once(min(0.02, tend()))
+
+    with open_outlets(config, poller, snapshot) as tend:
+        thread = threading.Thread(target=loop)
+        thread.start()
+        try:
+            yield
+        finally:
+            stopping.set()
+            thread.join()
