@@ -36,10 +36,10 @@ def socket_paths(given: Path | None = None) -> list[Path]:
         if len(bytes(given)) > MAX_PATH_BYTES:
             raise ConfigError(f"{given} is over the limit of {MAX_PATH_BYTES} bytes for a socket's path")
         return [given]
-    system = DaemonSettings().control_socket
+    configured = usual = DaemonSettings().control_socket
     with suppress(ConfigError):  # the daemon outlives a bad edit, and the file may be for root's eyes only
-        system = load_config(None).daemon.control_socket or system
-    return list(dict.fromkeys([Path(system), user_control_socket()]))
+        configured = load_config(None).daemon.control_socket or usual
+    return list(dict.fromkeys([Path(configured), Path(usual), user_control_socket()]))
 
 
 def fetch_snapshot(paths: Sequence[Path], timeout_s: float = TIMEOUT_S) -> Snapshot:

@@ -122,9 +122,10 @@ def test_the_configured_socket_comes_before_the_users_own(usual):
             assert qsyncd("status").exit_code == 0
 
 
-def test_a_broken_configuration_does_not_hide_the_daemon(usual):
-    files.DEFAULT_PATH.write_text("[daemon")
+def test_an_edited_or_broken_configuration_does_not_hide_the_daemon(usual):
     with serving(snapshot_at, usual / "system"):
+        assert qsyncd("status").exit_code == 0
+        files.DEFAULT_PATH.write_text("[daemon")
         assert qsyncd("status").exit_code == 0
 
 
