@@ -1,0 +1,111 @@
+# The limits suit servers on the Internet; lower them for a LAN or PTP.
+# Each runbook_url is relative to the repository: put the address of your copy in front.
+groups:
+  - name: qsyncd-alerts
+    rules:
+      - alert: QsyncdDown
+        expr: up{job="qsyncd"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "qsyncd on {{ $labels.instance }} does not answer"
+          runbook_url: docs/troubleshooting.md#the-daemon-is-down
+
+      - alert: QsyncdNotScraped
+        expr: absent(up{job="qsyncd"})
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Prometheus has no target in the job qsyncd"
+          runbook_url: docs/troubleshooting.md#prometheus-gets-no-metrics
+
+      # Each restart clears the other alerts' timers, so a crash loop would otherwise be silent.
+      - alert: QsyncdRestarting
+        expr: resets(qsyncd_uptime_seconds[30m]) >= 3
+        labels:
+          severity: warning
+        annotations:
+          summary: "qsyncd on {{ $labels.instance }} restarted {{ $value }} times in 30 minutes"
+          runbook_url: docs/troubleshooting.md#the-daemon-is-down
+
+      - alert: QsyncdNotSynchronized
+        expr: qsyncd_synchronized == 0
+        for: 10m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is not synchronized"
+          runbook_url: docs/troubleshooting.md#the-clock-is-not-synchronized
+
+      # The system clock's offset, so that a daemon in monitor mode reports on the clock that programs read.
+      - alert: QsyncdOffsetTooLarge
+        expr: abs(qsyncd_system_offset_seconds) > 0.01
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is {{ $value | humanizeDuration }} off"
+          runbook_url: docs/troubleshooting.md#the-offset-is-large
+
+      - alert: QsyncdErrorBoundTooLarge
+        expr: qsyncd_error_bound_seconds > 0.25 and qsyncd_synchronized == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The clock of {{ $labels.instance }} may be {{ $value | humanizeDuration }} off"
+          runbook_url: docs/troubleshooting.md#the-error-bound-is-large
+
+      - alert: QsyncdNoMajority
+        expr: qsyncd_no_majority == 1
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The sources of {{ $labels.instance }} disagree, and none is followed"
+          runbook_url: docs/troubleshooting.md#there-is-no-majority
+
+      - alert: QsyncdLongHoldover
+        expr: qsyncd_holdover_seconds > 1800
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has had no source for {{ $value | humanizeDuration }}"
+          runbook_url: docs/troubleshooting.md#the-clock-is-in-holdover
+
+      - alert: QsyncdUnexpectedStep
+        expr: increase(qsyncd_steps_total{kind!="startup"}[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "The clock of {{ $labels.instance }} was stepped ({{ $labels.kind }})"
+          runbook_url: docs/troubleshooting.md#the-clock-was-stepped
+
+      - alert: QsyncdRivalWriter
+        expr: increase(qsyncd_rival_writes_total[30m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Another program is steering the clock of {{ $labels.instance }}"
+          runbook_url: docs/troubleshooting.md#another-program-steers-the-clock
+
+      # Summed, so that a source that moves between bad states keeps its timer.
+      - alert: QsyncdSourceUnusable
+        expr: sum without (state) (qsyncd_source_state{state=~"unreachable|distant|falseticker"}) > 0
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its source {{ $labels.source }}"
+          runbook_url: docs/troubleshooting.md#a-source-is-not-used
+
+      - alert: QsyncdMixedSmearing
+        expr: qsyncd_mixed_smearing == 1
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: "Some sources of {{ $labels.instance }} smear leap seconds and some do not"
+          runbook_url: docs/troubleshooting.md#sources-differ-on-leap-seconds
