@@ -84,20 +84,21 @@ def explain_refusal(connection: SSL.Connection, query: Handshake) -> str:
             crypto.X509StoreContext(store, chain[0], chain[1:]).verify_certificate()
     except crypto.X509StoreContextError as error:
         try:
-            return _explain(error, query)
+            return _explain(error, chain[0].to_cryptography(), query)
         except _MALFORMED:
             return "its certificate is malformed; tell its operator"
     return "its certificate is not meant for a TLS server, or its key is too weak; tell its operator"
 
 
-def _explain(error: crypto.X509StoreContextError, query: Handshake) -> str:
+def _explain(error: crypto.X509StoreContextError, leaf: x509.Certificate, query: Handshake) -> str:
     code, certificate, now = error.errors[0], error.certificate.to_cryptography(), _moment(query.clock_ns)
     if code == _EXPIRED:
         return _expired(certificate.not_valid_after_utc, now)
     if code == _NOT_YET_VALID:
+        start = max(certificate.not_valid_before_utc, leaf.not_valid_before_utc)
         cure = "tell its operator" if query.settings.provisional_check else "set provisional_check = true"
         return (
-            f"its certificate is not valid until {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC, and "
+            f"its certificate is not valid until {start:%Y-%m-%d %H:%M} UTC, and "
             f"this clock says {now:%Y-%m-%d %H:%M}; set the clock roughly right, or {cure}"
         )
     if code in _NO_TRUSTED_ISSUER:

@@ -42,7 +42,7 @@ class _Stored(BaseModel):
 
     version: Literal[1]
     trust: str
-    made_ns: int
+    made_ns: int = Field(ge=0, lt=1 << 63)
     peer: _Address
     servers: list[_Address] = Field(min_length=1, max_length=MAX_ADDRESSES)
     send_key: _Key

@@ -47,10 +47,13 @@ class NtsClient(NtpClient):
     def __init__(self, settings: NtsSettings, context: Context) -> None:
         super().__init__(settings, context)
         self._nts = settings
+        self.health.address = str(settings.server)
         self._keyring: Keyring | None = None
         self._request: _Request | None = None
         self._backoff = Backoff()
         self._started = self._asking = self._time_known = False
+        self._stale = False
+        """The keys are due for routine renewal."""
         self._renew_at_ns = NEVER
         """When to replace keys that seem not to work. An authentic reply calls that off."""
         self._leaving = False
@@ -68,8 +71,10 @@ class NtsClient(NtpClient):
         if isinstance(event, Failed) and event.channel == CHANNEL and request and not self._transmitted:
             request.keyring.refill([request.cookie])  # it never left, as when the network is not up yet
             self._request = None
+        accepted = self.health.accepted
         outputs = super().handle(now, event)
-        if self._keyring and self.health.reach & 1 and (spare := self._keyring.spare(now.raw_ns)):
+        proven = self.health.accepted > accepted and request and request.keyring is self._keyring
+        if proven and self._keyring and (spare := self._keyring.spare(now.raw_ns)):
             outputs.append(Ask("deposit", Deposit(self._nts, spare)))
         return outputs
 
@@ -125,7 +130,8 @@ class NtsClient(NtpClient):
         if self._request.keyring is self._keyring:
             self._leaving = False
             # While routine renewals fail, replies under the old keys must not cut the pauses short.
-            if not self._failure:
+            if not self._stale:
+                self._failure = ""
                 self._backoff.proven()
 
     def _unusable(self, now: Reading, *, refused: bool) -> None:
@@ -138,9 +144,14 @@ class NtsClient(NtpClient):
     def _prepare_at_ns(self) -> int:
         if self._asking:
             return NEVER
-        starved = not self._ready() and not self._exchange.pending
-        wanted_ns = 0 if starved else self._renew_at_ns
-        return max(wanted_ns, self._backoff.allowed_at_ns)
+        if self._starved() or self._stale:
+            return self._backoff.allowed_at_ns
+        if self._leaving and self._untried:  # the next poll goes to another address
+            return NEVER
+        return max(self._renew_at_ns, self._backoff.allowed_at_ns)
+
+    def _starved(self) -> bool:
+        return not self._ready() and not self._exchange.pending
 
     def _prepare(self, now: Reading) -> list[Output]:
         if not self._started:
@@ -151,28 +162,24 @@ class NtsClient(NtpClient):
         if self._leaving and self._untried and self._ready() and not self._exchange.pending:
             self._leaving, self._renew_at_ns = False, NEVER
             outputs += self._use(self._untried.pop(0))
-        if not self._ready() and not self._exchange.pending and (self.misses or self._failure):
+        if self._starved() and (self.misses or self._failure):
             self.health.reach, self.health.problem = 0, self._complaint()
-        stale = self._keyring and self._age_s(now, self._keyring) >= self._nts.refresh_seconds
-        due_ns = self._backoff.allowed_at_ns if stale and not self._asking else self._prepare_at_ns()
-        if now.raw_ns >= due_ns:
+        if now.raw_ns >= self._prepare_at_ns():
             outputs.append(self._ask_for_keys(now))
         return outputs
-
-    def _age_s(self, now: Reading, keyring: Keyring) -> float:
-        return (_elapsed_ns(now) - keyring.made_raw_ns) / SECOND_NS
 
     def _review(self, now: Reading) -> list[Output]:
         """Give up keys that are too old, and redo a provisional check once time is known."""
         keyring = self._keyring
         if keyring is None:
             return []
-        if self._age_s(now, keyring) >= 2 * self._nts.refresh_seconds:
+        age_ns = _elapsed_ns(now) - keyring.made_raw_ns
+        self._stale = age_ns >= self._nts.refresh_seconds * SECOND_NS
+        if age_ns >= 2 * self._nts.refresh_seconds * SECOND_NS:
             self._drop_keys()
         elif (period := keyring.session.unconfirmed_ns) and self.context.synchronized:
             if period[0] <= now.clock_ns <= period[1]:
-                made_ns = now.clock_ns - (_elapsed_ns(now) - keyring.made_raw_ns)
-                keyring.session = replace(keyring.session, unconfirmed_ns=None, made_ns=made_ns)
+                keyring.session = replace(keyring.session, unconfirmed_ns=None, made_ns=now.clock_ns - age_ns)
                 return []
             self._drop_keys()
             self._exchange.close()
@@ -191,7 +198,7 @@ class NtsClient(NtpClient):
         if peer and (self._leaving or self.misses >= MAX_COOKIES):
             self._shun(peer)
         provisional = self._nts.provisional_check and not self._time_known
-        routine = self._ready() and not self.misses
+        routine = self._stale and self._ready() and not self._failure
         query = Handshake(self._nts, now.clock_ns, provisional, peer, tuple(self._avoid), routine)
         return Ask("handshake", query)
 
@@ -208,7 +215,8 @@ class NtsClient(NtpClient):
             if isinstance(answer, Session):
                 outputs = self._adopt(answer, _elapsed_ns(now) - max(0, now.clock_ns - answer.made_ns))
         elif isinstance(event, Failed):
-            self._backoff.unreached(now.raw_ns)
+            # A routine renewal is in no hurry.
+            (self._backoff.reached if self._stale and self._ready() else self._backoff.unreached)(now.raw_ns)
             self._fail(event.reason)
         else:
             self._backoff.reached(now.raw_ns)
@@ -238,8 +246,9 @@ class NtsClient(NtpClient):
         if self._failure:
             self.health.problem = ""
             self._schedule.hurry()
-        staying = self.server in session.servers and (not self._leaving or len(session.servers) == 1)
-        server = self.server if self.server and staying else session.servers[0]
-        self._untried = [other for other in session.servers if other != server]
-        self._failure, self._renew_at_ns, self._leaving, self.health.spare = "", NEVER, False, False
+        servers = session.servers
+        first = servers.index(self.server) + self._leaving if self.server in servers else 0
+        server, *self._untried = servers[first:] + servers[:first]
+        self._failure, self._renew_at_ns = "", NEVER
+        self._leaving = self._stale = self.health.spare = False
         return [] if server == self.server else self._use(server)

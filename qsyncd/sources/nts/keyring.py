@@ -38,8 +38,9 @@ class Keyring:
         """Give up a few recent cookies for the deposit, if that is due and enough remain."""
         if raw_ns < self._deposit_at_ns or len(self.cookies) < 2 * RESERVE:
             return None
-        self._deposit_at_ns = raw_ns + _DEPOSIT_EVERY_NS
-        return self.give_up(RESERVE)
+        if session := self.give_up(RESERVE):
+            self._deposit_at_ns = raw_ns + _DEPOSIT_EVERY_NS
+        return session
 
     def give_up(self, count: int) -> Session | None:
         """Keys that rest on a provisional check must not outlive the daemon."""

@@ -1,0 +1,109 @@
+"""Simulated NTS servers. Packets are really protected; TLS is reduced to its verdict."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from qsyncd.address import Address, is_numeric, parse_address
+from qsyncd.config.model import AnySource
+from qsyncd.errors import QsyncdError
+from qsyncd.sim.ntp import NtpServer, NtpServerSettings
+from qsyncd.sim.world import World, nanoseconds
+from qsyncd.sources.base import Query
+from qsyncd.sources.ntp.packet import HEADER_BYTES, LEAP_UNSYNCHRONIZED, SERVER, Header
+from qsyncd.sources.nts.queries import KEY_BYTES, MAX_COOKIES, Deposit, Handshake, NtsQuery, Refusal, Session
+
+_SERIAL_BYTES = 32
+_DECADE_S = 3650 * 86_400.0
+
+
+class NtsServerSettings(NtpServerSettings):
+    kind: Literal["nts"] = "nts"  # type: ignore[assignment]
+    key_generation: int = Field(0, ge=0, le=1 << 30, description="Changing it voids all cookies so far.")
+    key_exchange: bool = Field(True, description="Its key exchange port is open.")
+    valid_from_seconds: float = Field(
+        -30 * 86_400.0, ge=-1e9, le=1e9, description="When its certificate begins, counted from the start."
+    )
+    valid_until_seconds: float = Field(_DECADE_S, ge=-1e9, le=1e9, description="When that expires.")
+
+    def build(self, world: World) -> "NtsServer":
+        return NtsServer(self, world)
+
+    def source_table(self, poll: int) -> dict[str, Any]:
+        table = super().source_table(poll)
+        return table | {"kind": "nts", "address": parse_address(self.address, 0).host}
+
+    @classmethod
+    def serving(cls, source: AnySource, number: int) -> Sequence[Self]:
+        if source.kind != "nts":
+            return []
+        host = source.server.host
+        return [cls(address=host) if is_numeric(host) else cls(address=f"2001:db8:{number:x}::1", dns=host)]
+
+
+class NtsServer(NtpServer):
+    """A cookie is the keys in the clear, which serves where nobody listens."""
+
+    settings: NtsServerSettings
+
+    def __init__(self, settings: NtsServerSettings, world: World) -> None:
+        super().__init__(settings, world)
+        self.handshakes = 0
+        self._start_ns = world.utc_ns()
+        self._deposits: dict[str, Session] = {}
+        """The host's cookie files for this server, by source."""
+
+    def answer(self, query: Query) -> object:
+        if not isinstance(query, NtsQuery):
+            return NotImplemented
+        if query.settings.server.host not in (self.address.host, self.settings.dns):
+            return NotImplemented
+        if isinstance(query, Handshake):
+            return self._handshake(query)
+        if isinstance(query, Deposit):
+            self._deposits[query.settings.label] = query.session
+            return None
+        return self._deposits.pop(query.settings.label, None)
+
+    def _handshake(self, query: Handshake) -> Session | Refusal:
+        settings, peer = self.settings, Address(self.address.host, query.settings.server.port)
+        if self.outages or not settings.key_exchange:
+            raise QsyncdError(f"cannot connect to {peer} for NTS keys")
+        self.handshakes += 1
+        start_ns = self._start_ns + nanoseconds(settings.valid_from_seconds)
+        end_ns = self._start_ns + nanoseconds(settings.valid_until_seconds)
+        early = query.clock_ns < start_ns
+        if query.clock_ns > end_ns or (early and not query.provisional):
+            return Refusal(
+                f"no NTS keys from {peer}: its certificate {'is not valid yet' if early else 'expired'}"
+            )
+        keys = self.random.randbytes(2 * KEY_BYTES)
+        return Session(
+            peer,
+            (self.address,),
+            keys[:KEY_BYTES],
+            keys[KEY_BYTES:],
+            tuple(self._cookie(keys) for _ in range(MAX_COOKIES)),
+            query.clock_ns,
+            "simulated",
+            (start_ns, end_ns) if early else None,
+        )
+
+    def _cookie(self, keys: bytes) -> bytes:
+        return self.settings.key_generation.to_bytes(4) + keys + self.random.randbytes(_SERIAL_BYTES)
+
+    def _seal(self, request: bytes, header: bytes) -> bytes:
+        # Here, so that a simulation with no NTS does not load a cryptographic library.
+        from qsyncd.sources.nts.fields import NONCE_BYTES, Kind, authenticate, decode_fields, encode_field
+
+        fields = list(decode_fields(request, HEADER_BYTES))
+        if not fields:
+            return header
+        echo, cookie = encode_field(Kind.IDENTIFIER, fields[0].body), fields[1].body
+        if int.from_bytes(cookie[:4]) != self.settings.key_generation:
+            nak = Header(LEAP_UNSYNCHRONIZED, mode=SERVER, reference_id=b"NTSN")
+            return nak._replace(origin=Header.decode(request).transmit).encode() + echo
+        keys, count = cookie[4:-_SERIAL_BYTES], 1 + sum(field.kind == Kind.PLACEHOLDER for field in fields)
+        cookies = b"".join(encode_field(Kind.COOKIE, self._cookie(keys)) for _ in range(count))
+        return authenticate(header + echo, keys[KEY_BYTES:], self.random.randbytes(NONCE_BYTES), cookies)

@@ -1,0 +1,196 @@
+"""NTS sources in the simulator: the real engine and real packets, in virtual time."""
+
+from itertools import pairwise
+
+import pytest
+
+from qsyncd.engine.actions import Io
+from qsyncd.sim import Scenario, Simulation
+from qsyncd.sources.base import Ask, Send
+from qsyncd.sources.nts.fields import Kind, decode_fields
+from qsyncd.sources.nts.queries import Deposit, Handshake
+
+YEAR_S = 365 * 86_400
+ADDRESS = "192.0.2.1"
+
+
+class Run(Simulation):
+    """One NTS server and its source, polled every 64 s, with a record of what the source asked for."""
+
+    def __init__(self, server=None, source=None, others=(), **tables):
+        source = {"kind": "nts", "address": ADDRESS, "minpoll": 6, "maxpoll": 6} | (source or {})
+        super().__init__(
+            Scenario(
+                server=[{"kind": "nts", "address": ADDRESS} | (server or {}), *others],
+                source=[source, *({"kind": o.get("kind", "ntp"), "address": o["address"]} for o in others)],
+                sample_seconds=86_400,
+                **tables,
+            )
+        )
+        self.packets, self.handshakes_s, self.deposits = [], [], []
+        self.host.observers.append(self._note)
+
+    def _note(self, action):
+        request = action.request if isinstance(action, Io) else None
+        if isinstance(request, Send):
+            self.packets.append(request.data)
+        elif isinstance(request, Ask) and isinstance(request.query, Handshake):
+            self.handshakes_s.append(self.world.now_ns / 1e9)
+        elif isinstance(request, Ask) and isinstance(request.query, Deposit):
+            self.deposits.append(request.query.session)
+
+    @property
+    def source(self):
+        return self.snapshot().sources[0]
+
+    def sent(self, kind):
+        return [f.body for packet in self.packets for f in decode_fields(packet, 48) if f.kind == kind]
+
+    def is_right(self):
+        return self.source.state == "selected" and abs(self.row().error_s) < 0.001
+
+
+def change(at_s, **keys):
+    return {"kind": "server", "at_seconds": at_s, "server": ADDRESS, "change": keys}
+
+
+def test_one_handshake_lasts_through_loss_and_nothing_is_sent_twice():
+    run = Run(network={"loss": 0.1}).run(4000)
+    assert run.is_right()
+    assert run.source.authenticated
+    assert len(run.handshakes_s) == 1
+    assert len(set(run.sent(Kind.COOKIE))) == len(set(run.sent(Kind.IDENTIFIER))) == len(run.packets) > 60
+    assert len(run.deposits) == 2
+
+
+def test_without_keys_nothing_is_sent_and_it_starts_soon_after_the_server_does():
+    run = Run({"key_exchange": False}, event=[change(1000, key_exchange=True)]).run(1000)
+    assert run.packets == []
+    assert "cannot connect" in run.source.reason
+    assert len(run.handshakes_s) < 40
+    assert run.run(1060).is_right()
+
+
+def test_refusals_are_retried_ever_more_slowly_and_logged_once():
+    run = Run({"valid_until_seconds": -1}).run(6000)
+    pauses_s = [later - earlier for earlier, later in pairwise(run.handshakes_s)]
+    assert pauses_s[:3] == pytest.approx([10, 15, 22.5], abs=0.5)
+    assert pauses_s[-1] == pytest.approx(1024, abs=1)
+    assert run.packets == []
+    assert sum("expired" in line.text for line in run.log if line.text.startswith("source")) == 1
+
+
+def test_keys_that_never_work_do_not_end_the_back_off():
+    run = Run(source={"minpoll": 0, "maxpoll": 0}, network={"loss": 1.0}).run(3000)
+    assert len(run.handshakes_s) < 16
+    assert "no reply" in run.source.reason
+
+
+def test_new_server_keys_cost_one_sample_and_no_history():
+    run = Run(event=[change(500, key_generation=1)]).run(500)
+    for time_s in range(510, 700, 10):
+        assert run.run(time_s).is_right()
+    assert (run.source.dropped, len(run.handshakes_s)) == ({"nak": 1}, 2)
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_restart_needs_no_handshake_and_repeats_no_cookie(killed):
+    restart = {"kind": "restart", "at_seconds": 300, "every_seconds": 300, "killed": killed}
+    run = Run(event=[change(10, key_exchange=False), restart]).run(1100)
+    assert run.is_right()
+    assert len(run.handshakes_s) == 1
+    assert len(set(run.sent(Kind.COOKIE))) == len(run.packets)
+
+
+def test_a_restart_with_void_cookies_is_quick():
+    run = Run(event=[change(299, key_generation=1), {"kind": "restart", "at_seconds": 300}]).run(320)
+    assert run.is_right()
+
+
+def test_it_recovers_from_an_outage_that_took_all_its_cookies():
+    run = Run(event=[{"kind": "outage", "at_seconds": 200, "duration_seconds": 2000}]).run(2200)
+    assert run.source.state == "unreachable"
+    assert run.run(2240).is_right()
+
+
+def test_old_keys_are_renewed():
+    run = Run(source={"refresh_seconds": 600}).run(1500)
+    assert run.handshakes_s == pytest.approx([0, 630, 1260], abs=70)
+    assert run.source.accepted == run.source.sent
+
+
+def test_keys_that_cannot_be_renewed_serve_until_twice_their_age():
+    run = Run(source={"refresh_seconds": 600}, event=[change(100, valid_until_seconds=100)])
+    assert run.run(1150).is_right()
+    assert len(run.handshakes_s) < 12
+    assert run.run(1300).source.state == "unreachable"
+    assert "expired" in run.source.reason
+
+
+def test_a_step_of_years_does_not_void_the_keys():
+    step = {"kind": "step", "at_seconds": 200, "seconds": 20 * YEAR_S}
+    run = Run(event=[step], step={"backward_seconds": 1}).run(400)
+    assert run.is_right()
+    assert len(run.handshakes_s) == 1
+
+
+LIARS = [{"address": f"192.0.2.{n}", "offset_seconds": 5} for n in (2, 3, 4)]
+
+
+def test_plain_sources_cannot_outvote_it():
+    assert Run(others=LIARS).run(100).is_right()
+    assert Run(others=LIARS, selection={"trust": "equal"}).run(100).row().error_s == pytest.approx(5, abs=0.1)
+
+
+def test_plain_sources_do_not_take_over_when_it_is_blocked():
+    run = Run({"key_exchange": False}, others=LIARS).run(300)
+    assert not run.snapshot().synchronized
+    assert abs(run.row().error_s) < 1
+
+
+NO_RTC = {"offset_seconds": -30 * YEAR_S}
+PROVISIONAL = {"provisional_check": True}
+
+
+def test_field_case_11_a_clock_decades_behind_is_refused_by_default():
+    run = Run(oscillator=NO_RTC).run(100)
+    assert "not valid yet" in run.source.reason
+    assert run.packets == []
+
+
+def test_field_case_11_the_saved_time_makes_the_certificate_valid():
+    assert Run(oscillator=NO_RTC, saved={"age_seconds": 86_400}).run(100).is_right()
+
+
+def test_field_case_11_a_provisional_check_is_confirmed_before_keys_are_saved():
+    run = Run(source=PROVISIONAL, oscillator=NO_RTC).run(200)
+    assert run.is_right()
+    (deposit,) = run.deposits
+    assert deposit.unconfirmed_ns is None
+    assert deposit.made_ns == pytest.approx(run.scenario.start_ns, abs=5e9)
+    assert len(run.handshakes_s) == 1
+
+
+def test_field_case_11_a_provisional_server_cannot_serve_a_time_outside_its_certificate():
+    run = Run({"valid_until_seconds": -100}, PROVISIONAL, oscillator=NO_RTC).run(100)
+    assert run.source.accepted == 0
+    assert "not valid at the time that it serves" in run.source.reason
+    run.host.stop(orderly=True)
+    assert run.deposits == []
+
+
+def test_field_case_11_the_check_is_redone_once_others_give_the_time():
+    """It has an expired certificate, and serves a time at which that was valid."""
+    thief = {"valid_from_seconds": -3 * YEAR_S, "valid_until_seconds": -YEAR_S, "offset_seconds": -2 * YEAR_S}
+    honest = [{"address": f"192.0.2.{n}"} for n in (2, 3)]
+    run = Run(thief, PROVISIONAL, honest, oscillator=NO_RTC, selection={"trust": "equal"}).run(200)
+    assert abs(run.row().error_s) < 0.001
+    assert run.source.accepted > 0
+    assert "expired" in run.source.reason
+    assert run.source.offset_seconds is None
+
+
+def test_field_case_11_no_check_is_provisional_once_time_is_known():
+    renewal = change(200, key_generation=1, valid_from_seconds=86_400)
+    run = Run(source=PROVISIONAL, oscillator=NO_RTC, event=[renewal]).run(1000)
+    assert "not valid yet" in run.source.reason
