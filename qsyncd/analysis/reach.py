@@ -9,7 +9,7 @@ from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,11 @@ from numpy.typing import NDArray
 
 from qsyncd.analysis.attraction import Fates, fates
 from qsyncd.analysis.grid import Grid
+from qsyncd.analysis.invariant import HALF
 from qsyncd.analysis.lattice import Integers
 
 TASK_TRAJECTORIES = 500_000
+TASK_WEIGHT = 16_000_000
 SAMPLES = 10
 SAMPLE_WEIGHT = 8_000_000
 
@@ -42,9 +44,12 @@ class ReachMap:
         return self.captured / self.grid.start_count**2
 
     def attractive_alphas(self) -> list[Fraction]:
-        """The values of α at which every start is attracted, whatever |Δ| < 1/2 is."""
-        everywhere = self.attractive[:, 1:-1].all(axis=1)
-        return [self.grid.alphas[row] for row in np.flatnonzero(everywhere)]
+        """The values of α at which every start is attracted, for all 0 < |Δ| < 1/2.
+
+        At Δ = 0 no α attracts a start that is exactly on a tie, so that column says nothing about α.
+        """
+        columns = [0 < abs(delta) < HALF for delta in self.grid.deltas]
+        return list(compress(self.grid.alphas, self.attractive[:, columns].all(axis=1)))
 
 
 class _Task(NamedTuple):
@@ -53,6 +58,11 @@ class _Task(NamedTuple):
     alpha: Fraction
     deltas: list[Fraction]
     starts: list[Fraction]
+
+    @property
+    def weight(self) -> float:
+        """Roughly its cost: the transient grows as 1/(α - 1), so the lowest α cost as much as the rest."""
+        return len(self.deltas) * len(self.starts) ** 2 / float(self.alpha - 1)
 
 
 def available_cores() -> int:
@@ -64,52 +74,47 @@ def reach_map(grid: Grid, jobs: int = 1, progress: Callable[[float], object] | N
     tasks = _tasks(grid)
     layers = np.zeros((len(Fates._fields), len(grid.alphas), grid.delta_count), dtype=np.int64)
     mirrored = layers[:, :, ::-1]
-    for done, (row, columns, found) in enumerate(_results(tasks, jobs), start=1):
-        layers[:, row, columns] = mirrored[:, row, columns] = found
+    total, done = sum(task.weight for task in tasks), 0.0
+    for task, found in _results(tasks, jobs):
+        layers[:, task.row, task.columns] = mirrored[:, task.row, task.columns] = found
+        done += task.weight
         if progress:
-            progress(done / len(tasks))
+            progress(done / total)
     return ReachMap(grid, *layers)
 
 
 def estimate_seconds(grid: Grid, jobs: int = 1) -> float:
-    """Time a sample of the work.
-
-    A trajectory takes steps in proportion to 1/(α - 1), so the few lowest values of α cost as much as all
-    the rest. Tasks are sampled in that proportion, and a costly one is timed on fewer starts.
-    """
+    """Time a few tasks, picked in proportion to their weight. A heavy one is timed on fewer starts."""
     tasks = _tasks(grid)
-    weights = [len(task.deltas) / float(task.alpha - 1) for task in tasks]
-    ends = list(accumulate(weights))
+    ends = list(accumulate(task.weight for task in tasks))
     seconds_per_weight = 0.0
     for sample in range(SAMPLES):
-        index = bisect(ends, ends[-1] * (sample + 0.5) / SAMPLES)
-        count = min(max(math.isqrt(int(SAMPLE_WEIGHT / weights[index])), 2), grid.start_count)
-        task = tasks[index]._replace(starts=replace(grid, start_count=count).starts)
+        task = tasks[bisect(ends, ends[-1] * (sample + 0.5) / SAMPLES)]
+        count = max(int(grid.start_count * math.sqrt(min(SAMPLE_WEIGHT / task.weight, 1))), 2)
+        task = task._replace(starts=replace(grid, start_count=count).starts)
         began = time.process_time()
         _run(task)
-        seconds = (time.process_time() - began) * (grid.start_count / count) ** 2
-        seconds_per_weight += seconds / weights[index] / SAMPLES
+        seconds_per_weight += (time.process_time() - began) / task.weight / SAMPLES
     return seconds_per_weight * ends[-1] / min(jobs, len(tasks), available_cores())
 
 
 def _tasks(grid: Grid) -> list[_Task]:
     # ρ is odd and the starts are symmetric, so -Δ has the fates of Δ: half of the columns will do.
     needed = (grid.delta_count + 1) // 2
-    width = max(TASK_TRAJECTORIES // grid.start_count**2, 1)
-    deltas, starts = grid.deltas, grid.starts
-    spans = [slice(first, min(first + width, needed)) for first in range(0, needed, width)]
-    return [
-        _Task(row, span, alpha, deltas[span], starts)
-        for row, alpha in enumerate(grid.alphas)
-        for span in spans
-    ]
+    deltas, starts = grid.deltas[:needed], grid.starts
+    tasks = []
+    for row, alpha in enumerate(grid.alphas):
+        width = max(min(int(TASK_WEIGHT * (alpha - 1)), TASK_TRAJECTORIES) // len(starts) ** 2, 1)
+        spans = (slice(first, min(first + width, needed)) for first in range(0, needed, width))
+        tasks += [_Task(row, span, alpha, deltas[span], starts) for span in spans]
+    return tasks
 
 
-def _run(task: _Task) -> tuple[int, slice, Fates]:
-    return task.row, task.columns, fates(task.alpha, task.deltas, task.starts)
+def _run(task: _Task) -> tuple[_Task, Fates]:
+    return task, fates(task.alpha, task.deltas, task.starts)
 
 
-def _results(tasks: list[_Task], jobs: int) -> Iterator[tuple[int, slice, Fates]]:
+def _results(tasks: list[_Task], jobs: int) -> Iterator[tuple[_Task, Fates]]:
     if min(jobs, len(tasks)) == 1:
         yield from map(_run, tasks)
         return

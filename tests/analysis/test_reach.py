@@ -66,6 +66,13 @@ def test_amplitude_two_lies_at_one_half_and_takes_only_some_starts(quick_map):
     assert 0 < quick_map.captured_share[-1, 0] < 1
 
 
+def test_starts_on_ties_show_the_cycle_at_zero_without_condemning_alpha():
+    alpha = Fraction(11, 8)
+    reach = reach_map(Grid(1, 5, 41, alpha, alpha))
+    assert reach.amplitude.tolist() == [[2, 0, 2, 0, 2]]
+    assert reach.attractive_alphas() == [alpha]
+
+
 def test_a_slow_transient_is_told_from_a_cycle():
     found = fates(Fraction(11, 8), [HALF - Fraction(1, 2000), HALF], Grid(start_count=14).starts)
     assert found.amplitude.tolist() == [0, 2]
@@ -84,7 +91,9 @@ def test_two_processes_give_the_same_map_and_report_progress(monkeypatch):
     shared = reach_map(grid, jobs=2, progress=shares.append)
     assert np.array_equal(shared.captured, alone.captured)
     assert np.array_equal(shared.longest_transient, alone.longest_transient)
-    assert shares == [done / 9 for done in range(1, 10)]
+    assert len(shares) == 9
+    assert shares == sorted(set(shares))
+    assert shares[-1] == pytest.approx(1)
 
 
 def test_the_papers_grid():

@@ -23,7 +23,7 @@ MAX_COUNT = 2000
 @click.command("reach")
 @grid_option
 @click.option("--alphas", type=click.IntRange(1, MAX_COUNT), help="Use this many values of α.")
-@click.option("--deltas", type=click.IntRange(3, MAX_COUNT), help="Use this many values of Δ.")
+@click.option("--deltas", type=click.IntRange(4, MAX_COUNT), help="Use this many values of Δ.")
 @click.option("--starts", type=click.IntRange(2, MAX_COUNT), help="Use this many of each of e(0) and u(0).")
 @click.option(
     "--alpha-range",
@@ -113,7 +113,7 @@ def _summary(reach: "ReachMap") -> dict[str, str]:
     return {
         "grid": f"{len(grid.alphas)} α × {grid.delta_count} Δ × {grid.start_count**2:,} starts",
         "every start attracted": f"at {percent(reach.attractive.mean())} of the pairs (α, Δ)",
-        "α good for all |Δ| < 1/2": span,
+        "α good for 0 < |Δ| < 1/2": span,
         "second set, amplitude 1": f"at {percent((reach.amplitude == 1).mean())} of the pairs",
         "set of amplitude 2": "at |Δ| = " + ", ".join(f"{delta:g}" for delta in swinging)
         if swinging
