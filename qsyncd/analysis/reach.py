@@ -49,7 +49,7 @@ class ReachMap:
         At Δ = 0 no α attracts a start that is exactly on a tie, so that column says nothing about α.
         """
         columns = [0 < abs(delta) < HALF for delta in self.grid.deltas]
-        return list(compress(self.grid.alphas, self.attractive[:, columns].all(axis=1)))
+        return list(compress(self.grid.alphas, map(all, self.attractive[:, columns])))
 
 
 class _Task(NamedTuple):
