@@ -41,15 +41,17 @@ def sources():
     return sorted(lines)
 
 
-def unpack(packages, folder, *, backports=False):
+def unpack(packages, folder, *, backports=False, suite=None):
     """Unpack packages, and the dependencies that the host lacks, without running any of their scripts.
 
     Installing a time daemon would start it and displace the host's own. apt works on private lists here, so
-    backports are never added to the host.
+    neither backports nor a later release named by `suite` are ever added to the host.
     """
     lines = sources()
+    mirror = next(line.split()[1] for line in lines if line.split()[2] == release())
+    if suite not in (None, release()):
+        lines = [f"deb {mirror} {suite} main"]
     if backports:
-        mirror = next(line.split()[1] for line in lines if line.split()[2] == release())
         lines.append(f"deb {mirror} {release()}-backports main")
     with tempfile.TemporaryDirectory() as scratch:
         state = Path(scratch)

@@ -8,7 +8,7 @@ from pathlib import Path
 from tests.system.agent import Agent
 from tests.system.cache import locked
 from tests.system.image import image, wheel
-from tests.system.processes import checked
+from tests.system.processes import PROMPTLY, checked
 from tests.system.tools import package_root, tool
 
 HOST = "10.0.2.2"  # the loopback of the guest's namespace, as the guest sees it
@@ -41,7 +41,7 @@ class Guest:
         name, content = wheel()
         with ExitStack() as stack:
             stack.enter_context(locked(ONE_GUEST_LOCK))
-            self.qemu = stack.enter_context(self.namespace.start(*self._command()))
+            self.qemu = stack.enter_context(self.namespace.start(*self._command(), name="qemu"))
             self.qemu.wait_for(self._channel.exists, "QEMU to start")
             self._agent = Agent(self._channel)
             stack.callback(self._agent.close)
@@ -57,6 +57,7 @@ class Guest:
     def _command(self):
         firmware = package_root("qemu-system-x86") / "usr/share"
         return [
+            *PROMPTLY,
             tool("qemu-system-x86_64"),
             *("-L", firmware / "qemu", "-L", firmware / "seabios"),
             *("-nodefaults", "-display", "none", "-serial", "stdio"),

@@ -55,9 +55,9 @@ class Namespace:
         """`processes.run` in this namespace."""
         return run("ip", "netns", "exec", self.name, *command, **options)
 
-    def start(self, *command, **options):
+    def start(self, *command, name=None, **options):
         """Start a Process in this namespace. Its pid is the program's own."""
-        log_path = self.folder / f"{Path(command[0]).name}{next(_serial)}.log"
+        log_path = self.folder / f"{name or Path(command[0]).name}{next(_serial)}.log"
         process = Process(["ip", "netns", "exec", self.name, *command], log_path, **options)
         self.processes.append(self._cleanup.enter_context(process))
         return process
