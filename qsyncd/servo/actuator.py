@@ -7,17 +7,20 @@ from qsyncd.clock.protocol import FREQUENCY_RATE, NOMINAL_TICK_US, TICK_RATE, Se
 
 _SHORTEST_PERIOD_S = 0.25
 _LONGEST_PERIOD_S = 16.0
-_QUANTA_IN_SIGMA = 16
-_FINEST_S = 2.0**-27
+_FINEST_S = 2.0**-28
 _COARSEST_S = 2.0**-18
 
 
-class Actuator(Protocol):
-    def period_s(self, poll_s: float, *, slewing: bool) -> float:
-        """The control period that suits this polling interval."""
+def _power_of_two(at_most: float) -> float:
+    return 2.0 ** math.floor(math.log2(at_most))
 
-    def quantum_s(self, period_s: float, sigma_s: float) -> float:
-        """The quantum for the coming period, given the estimate's uncertainty."""
+
+class Actuator(Protocol):
+    def period_s(self, wanted_s: float) -> float:
+        """The control period, given the longest that would do."""
+
+    def quantum_s(self, period_s: float, wanted_s: float) -> float:
+        """The quantum for the coming period, given the coarsest that would cost no accuracy."""
 
     def setting(self, rate: float) -> Setting:
         """The kernel's values for a rate that is a whole number of quanta a period."""
@@ -26,10 +29,10 @@ class Actuator(Protocol):
 class TickActuator:
     """Whole ticks alone: one unit of control is one tick, whatever the period."""
 
-    def period_s(self, poll_s: float, *, slewing: bool) -> float:
+    def period_s(self, wanted_s: float) -> float:
         return 1.0
 
-    def quantum_s(self, period_s: float, sigma_s: float) -> float:
+    def quantum_s(self, period_s: float, wanted_s: float) -> float:
         return TICK_RATE * period_s
 
     def setting(self, rate: float) -> Setting:
@@ -43,17 +46,15 @@ class FineActuator:
         self._fixed_s = quantum_s
         self._quantum_s = _COARSEST_S
 
-    def period_s(self, poll_s: float, *, slewing: bool) -> float:
-        if slewing:
-            return _SHORTEST_PERIOD_S
-        return max(_SHORTEST_PERIOD_S, min(_LONGEST_PERIOD_S, poll_s / 4))
+    def period_s(self, wanted_s: float) -> float:
+        return _power_of_two(max(_SHORTEST_PERIOD_S, min(_LONGEST_PERIOD_S, wanted_s)))
 
-    def quantum_s(self, period_s: float, sigma_s: float) -> float:
+    def quantum_s(self, period_s: float, wanted_s: float) -> float:
         if self._fixed_s is not None:
             return self._fixed_s
-        wanted_s = max(_FINEST_S, 2 * FREQUENCY_RATE * period_s, min(_COARSEST_S, sigma_s / _QUANTA_IN_SIGMA))
-        if not wanted_s / 4 <= self._quantum_s <= wanted_s * 2:
-            self._quantum_s = 2.0 ** math.floor(math.log2(wanted_s))
+        wanted_s = max(_FINEST_S, 2 * FREQUENCY_RATE * period_s, min(_COARSEST_S, wanted_s))
+        if not wanted_s / 3 <= self._quantum_s <= wanted_s * 1.5:
+            self._quantum_s = _power_of_two(wanted_s)
         return self._quantum_s
 
     def setting(self, rate: float) -> Setting:

@@ -15,8 +15,19 @@ from qsyncd.measurement import SECOND_NS
 from qsyncd.servo.actuator import Actuator, FineActuator, TickActuator
 from qsyncd.servo.law import LAWS, rho
 
-_GLIDE_POLLS = 1.0
+_GLIDE_MEMORIES = 0.08
+"""The path closes a gap in this share of the estimator's memory. Faster would trade rate for time."""
+_LONGEST_GLIDE_POLLS = 4.0
+_PERIODS_IN_POLL = 4
+_DRIFT_IN_PERIOD_S = 20e-6
+"""While the rate is in doubt, periods are short enough to act on the next sample almost at once."""
+_QUANTA_IN_SIGMA = 16
+_UNITS_IN_RATE_SIGMA = 2
+_QUANTUM_OVER_JITTER = 4
+_JITTER_STEP = 1.2
 _SIGNIFICANT_SIGMAS = 4.0
+_URGENT_S = 250e-6
+"""A smaller gap is closed by gliding even if it is significant, which spares the rate."""
 _SLEW_PERIODS = 1.5
 """A slew closes its gap over this many periods, so that a late wake-up does not overshoot."""
 _LOST_QUANTA = 4.0
@@ -33,6 +44,17 @@ class Tuning(NamedTuple):
     max_slew_ppm: float
 
 
+def _pace(estimate: Estimate, poll_s: float) -> tuple[float, float]:
+    """The longest period that would do, and the time over which to close a gap."""
+    if not estimate.rate_sigma:
+        return poll_s / _PERIODS_IN_POLL, poll_s
+    memory_s = estimate.sigma_s / estimate.rate_sigma
+    return (
+        min(poll_s / _PERIODS_IN_POLL, _DRIFT_IN_PERIOD_S / estimate.rate_sigma),
+        min(_GLIDE_MEMORIES * memory_s, _LONGEST_GLIDE_POLLS * poll_s),
+    )
+
+
 class Servo:
     def __init__(self, tuning: Tuning) -> None:
         self.tuning = tuning
@@ -40,7 +62,7 @@ class Servo:
         self._actuator: Actuator = (
             TickActuator() if tuning.actuator == "tick" else FineActuator(tuning.quantum_seconds)
         )
-        self.period_s = tuning.period_seconds or self._actuator.period_s(0.0, slewing=False)
+        self.period_s = tuning.period_seconds or self._actuator.period_s(0.0)
         self.quantum_s = self._actuator.quantum_s(self.period_s, math.inf)
         self.in_invariant_set = False
         self._max_slew = tuning.max_slew_ppm * 1e-6
@@ -49,23 +71,25 @@ class Servo:
         self._forward = 0
         self._raw_ns = self._path_ns = 0
         self._path_rate = 0.0
+        self._jitter_s = 1e-9
+        self._last: Reading | None = None
 
     def reset(self) -> None:
         """The clock was stepped: start again from wherever it is."""
-        self._seeded = False
+        self._seeded, self._last = False, None
 
     def steer(self, now: Reading, estimate: Estimate, poll_s: float) -> Setting:
         """Run one period towards `estimate`, which is as of `now`. Call again after `period_s`."""
+        self._measure_jitter(now)
         elapsed_ns = now.raw_ns - self._raw_ns
         path_ns = self._path_ns + elapsed_ns + round(elapsed_ns * self._path_rate)
         if not self._seeded or abs(now.clock_ns - path_ns) > _LOST_QUANTA * self.quantum_s * SECOND_NS:
             path_ns, self._seeded = now.clock_ns, False
         gap_s = (path_ns - estimate.reference_ns) / SECOND_NS
-        slewing = abs(gap_s) > _SIGNIFICANT_SIGMAS * estimate.sigma_s + _LOST_QUANTA * self.quantum_s
-        unit = self._scale(
-            self.tuning.period_seconds or self._actuator.period_s(poll_s, slewing=slewing), estimate.sigma_s
-        )
-        glide_s = max(_SLEW_PERIODS * self.period_s, 0.0 if slewing else _GLIDE_POLLS * poll_s)
+        slewing = abs(gap_s) > _SIGNIFICANT_SIGMAS * estimate.sigma_s + _URGENT_S
+        period_s, glide_s = (0.0, 0.0) if slewing else _pace(estimate, poll_s)
+        unit = self._scale(self.tuning.period_seconds or self._actuator.period_s(period_s), estimate)
+        glide_s = max(glide_s, _SLEW_PERIODS * self.period_s)
         low, high = self._limits(estimate.rate, unit)
         # Keep a quantum in hand, for the limit cycle.
         needed = max(low + 1, min(high - 1, (estimate.rate - gap_s / glide_s) / unit))
@@ -73,7 +97,10 @@ class Servo:
 
         forward = rho(needed)
         delta = forward - needed
-        error = (now.clock_ns - path_ns) / SECOND_NS / self.quantum_s + delta
+        error = (now.clock_ns - path_ns) / SECOND_NS / self.quantum_s
+        # The plain PI's swing is not lopsided by Δ, and shifting it would only make it worse.
+        if self.tuning.controller == "switched":
+            error += delta
         if self._seeded:
             self.law.control += forward - self._forward
         else:
@@ -86,7 +113,7 @@ class Servo:
 
         The estimate gives only u(0), the quantum of `fine`, and the centre of the slew limit.
         """
-        unit = self._scale(period_s, estimate.sigma_s)
+        unit = self._scale(period_s, estimate)
         needed = estimate.rate / unit
         self._forward = rho(needed)
         if not self._seeded:
@@ -95,9 +122,21 @@ class Servo:
             offset_s / self.quantum_s, self._forward - needed, unit, *self._limits(estimate.rate, unit)
         )
 
-    def _scale(self, period_s: float, sigma_s: float) -> float:
+    def _measure_jitter(self, now: Reading) -> None:
+        """Track the median error of a reading. The law cannot hold a cycle that is finer than that."""
+        last, self._last = self._last, now
+        if last:
+            elapsed_ns = now.raw_ns - last.raw_ns
+            error_ns = now.clock_ns - last.clock_ns - elapsed_ns - elapsed_ns * now.setting.rate
+            step = _JITTER_STEP if abs(error_ns) > self._jitter_s * SECOND_NS else 1 / _JITTER_STEP
+            self._jitter_s = max(self._jitter_s * step, 1e-10)
+
+    def _scale(self, period_s: float, estimate: Estimate) -> float:
         """Fix the period and the quantum, and return the rate that one unit of control stands for."""
-        quantum_s = self._actuator.quantum_s(period_s, sigma_s)
+        harmless_s = estimate.sigma_s / _QUANTA_IN_SIGMA
+        if not self.tuning.raw:
+            harmless_s = min(harmless_s, estimate.rate_sigma * period_s / _UNITS_IN_RATE_SIGMA)
+        quantum_s = self._actuator.quantum_s(period_s, max(harmless_s, _QUANTUM_OVER_JITTER * self._jitter_s))
         if (period_s, quantum_s) != (self.period_s, self.quantum_s):
             self.period_s, self.quantum_s, self._seeded = period_s, quantum_s, False
         return quantum_s / period_s
