@@ -1,0 +1,1 @@
+"""Races between qsyncd and other daemons in clknetsim, which knows each clock's true error."""
