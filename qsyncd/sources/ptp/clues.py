@@ -7,6 +7,7 @@ from qsyncd.measurement import SECOND_NS
 
 _MEMORY_NS = 40 * SECOND_NS
 _THROUGH_PTP4L = 'run ptp4l on this interface and use its clock with kind = "phc"'
+_BLIND = "; layer 2 is not supported, and takes CAP_NET_RAW to detect (try `sudo qsyncd run --monitor`)"
 
 
 class Clue(Enum):
@@ -55,7 +56,7 @@ class Clues:
         for clue in Clue:
             if self._fresh(clue, raw_ns):
                 return _TEXTS[clue].format(self._heard[clue][1])
-        blind = "" if sees_layer_2 else ", and not layer 2 (which takes CAP_NET_RAW to detect)"
+        blind = "" if sees_layer_2 else _BLIND
         return (
             f"no PTP master is heard on {self._settings.interface}; check that one runs, that no firewall "
             f"drops UDP ports 319 and 320, and that it uses UDP multicast{blind}"

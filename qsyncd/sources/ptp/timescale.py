@@ -4,7 +4,7 @@ A master on the PTP timescale counts TAI. One that is not, such as ptp4l with so
 UTC and still announces an offset of 37 s. So the flags decide, and never the offset alone.
 """
 
-from time import gmtime
+from datetime import date, timedelta
 from typing import NamedTuple
 
 from qsyncd.clock.protocol import Leap
@@ -86,8 +86,10 @@ class Timescale:
         if leap is None:
             return table.leap_at(midnight_ns) if table else Leap.NONE
         # Like the engine, take no notice of a flag on any day but the last of June or December.
-        plausible = leap and 0 < midnight_ns < END_OF_TIME_NS
-        return leap if plausible and gmtime(midnight_ns // SECOND_NS)[1:3] in ((1, 1), (7, 1)) else Leap.NONE
+        if not leap or not 0 < midnight_ns < END_OF_TIME_NS:
+            return Leap.NONE
+        day = date(1970, 1, 1) + timedelta(days=midnight_ns // DAY_NS)
+        return leap if (day.month, day.day) in ((1, 1), (7, 1)) else Leap.NONE
 
     def _listed_offset_s(self, tai_ns: int) -> int:
         """TAI - UTC by the leap table, or past its end the last value known, if nothing speaks against it."""

@@ -1,0 +1,214 @@
+"""The installed daemon against ptp4l, over veth."""
+
+import socket
+import time
+from statistics import median
+
+import pytest
+
+from qsyncd.sources.ptp.messages import Announcement, Kind, Message
+from tests.system.daemon import Daemon
+from tests.system.linuxptp import MASTER, Ptp4l, add_switched_hosts, join, ptp_source
+
+DRIFTING = '[clock]\nbackend = "simulated"\n'
+
+
+@pytest.fixture
+def server(namespace, new_namespace):
+    join(namespace, server := new_namespace())
+    return server
+
+
+def wait_source(daemon, condition, what, index=0):
+    seen = []
+
+    def met():
+        seen[:] = [daemon.ask("sources")[index]]
+        return condition(seen[0])
+
+    try:
+        daemon.wait_for(met, what, 90)
+    finally:
+        print(seen)
+    return seen[0]
+
+
+def wait_following(daemon, master, index=0):
+    def following(source):
+        return source["state"] == "selected" and source["address"] == f"{master.identity}-1"
+
+    return wait_source(daemon, following, f"{master.identity} to be followed", index)
+
+
+def wait_reason(daemon, text):
+    return wait_source(daemon, lambda source: text in source["reason"], repr(text))
+
+
+def median_error_s(daemon, seconds):
+    """The master serves the system clock, so the steered clock's distance from that is its true error."""
+    errors = []
+    for _ in range(2 * seconds):
+        metrics = daemon.metrics()
+        errors.append(abs(metrics["qsyncd_offset_seconds"] - metrics["qsyncd_system_offset_seconds"]))
+        assert errors[-1] <= metrics["qsyncd_error_bound_seconds"]
+        time.sleep(0.5)
+    print(f"median error {median(errors) * 1e6:.2f} µs")
+    return median(errors)
+
+
+def counted(master, name):
+    """One of ptp4l's own message counters."""
+    words = master.pmc("GET PORT_STATS_NP").split()
+    return int(words[words.index(name) + 1])
+
+
+def test_locks_in_monitor_mode_and_only_asks_for_delay(namespace, server):
+    master = Ptp4l(server, MASTER)
+    started_s = time.monotonic()
+    daemon = Daemon(namespace, ptp_source())
+    daemon.wait_synchronized()
+    time.sleep(10)
+    assert median_error_s(daemon, 15) < 5e-6
+    assert wait_following(daemon, master)["kernel_timestamps"]
+    assert 50 < counted(master, "rx_Delay_Req") < 8 * (time.monotonic() - started_s)
+    assert counted(master, "rx_Announce") == counted(master, "rx_Sync") == 0
+
+
+@pytest.mark.parametrize(
+    ("transport", "requests"), [("UDPv4", "unicast"), ("UDPv6", "multicast"), ("UDPv6", "unicast")]
+)
+def test_pulls_in_a_drifting_clock(namespace, server, transport, requests):
+    Ptp4l(server, MASTER, f"network_transport {transport}", "hybrid_e2e 1")
+    keys = f'transport = "{transport}"\ndelay_requests = "{requests}"\ndelay_interval = -3'
+    daemon = Daemon(namespace, DRIFTING + ptp_source(keys), arguments=())
+    daemon.wait_synchronized()
+    daemon.wait_for(lambda: median_error_s(daemon, 5) < 5e-6, "a median error under 5 µs")
+    if transport == "UDPv6":
+        counters = dict(line.split() for line in server.run("cat", "/proc/net/snmp6").stdout.splitlines())
+        multicast = int(counters["Ip6InMcastPkts"])
+    else:
+        names, values = (
+            x.split() for x in server.run("grep", "^IpExt", "/proc/net/netstat").stdout.splitlines()
+        )
+        multicast = int(values[names.index("InMcastPkts")])
+    assert (multicast < daemon.ask("sources")[0]["sent"] / 2) == (requests == "unicast")
+
+
+def test_follows_the_better_master_fails_over_and_ignores_another_domain(namespace, new_namespace):
+    hosts = add_switched_hosts(namespace, new_namespace, 3)
+    worse = Ptp4l(hosts[0], "priority1 120", number=1)
+    better = Ptp4l(hosts[1], "priority1 110", number=2)
+    Ptp4l(hosts[2], MASTER, "priority1 1", "domainNumber 5", number=3)
+    daemon = Daemon(namespace, ptp_source())
+    assert wait_following(daemon, better)["dropped"]["domain"] > 0
+    daemon.wait_synchronized()
+    better.stop()
+    wait_following(daemon, worse)
+    assert daemon.status()["synchronized"]
+    better.start()
+    wait_following(daemon, better)
+    assert abs(daemon.status()["system_offset_seconds"]) < 100e-6
+
+
+def test_chooses_between_masters_that_both_keep_sending(namespace, new_namespace):
+    hosts = add_switched_hosts(namespace, new_namespace, 2)
+    worse = Ptp4l(hosts[0], MASTER, "clockClass 7", number=1)
+    daemon = Daemon(namespace, ptp_source())
+    wait_following(daemon, worse)
+    better = Ptp4l(hosts[1], MASTER, "clockClass 6", number=2)
+    assert wait_following(daemon, better)["dropped"]["other_master"] > 0
+    better.stop()
+    wait_following(daemon, worse)
+
+
+@pytest.mark.parametrize(
+    ("lines", "reason"),
+    [
+        (["delay_mechanism P2P"], "peer delay mechanism"),
+        (["network_transport L2"], "uses PTP over layer 2"),
+        (["network_transport L2", "delay_mechanism P2P", "transportSpecific 1"], "802.1AS"),
+        (["network_transport UDPv6"], 'set transport = "udpv6"'),
+        (["domainNumber 24"], "set domain = 24"),
+    ],
+)
+def test_names_what_it_cannot_follow(namespace, server, lines, reason):
+    Ptp4l(server, MASTER, *lines)
+    daemon = Daemon(namespace, ptp_source())
+    assert wait_reason(daemon, reason)["state"] == "unreachable"
+    assert not daemon.status()["synchronized"]
+
+
+def test_picks_up_an_interface_that_appears_and_is_made_anew(namespace, new_namespace):
+    daemon = Daemon(namespace, ptp_source())
+    for number in (1, 2):
+        wait_reason(daemon, "there is no interface eth0; check the name")
+        join(namespace, server := new_namespace())
+        master = Ptp4l(server, MASTER, number=number)
+        wait_following(daemon, master)
+        namespace.run("ip", "link", "set", "eth0", "down")
+        wait_reason(daemon, "ip link set eth0 up")
+        namespace.run("ip", "link", "delete", "eth0")
+
+
+def test_shares_the_ports_with_ptp4l_and_with_another_source(namespace, new_namespace):
+    hosts = add_switched_hosts(namespace, new_namespace, 2)
+    masters = [
+        Ptp4l(host, MASTER, "hybrid_e2e 1", f"domainNumber {n}", number=n + 1) for n, host in enumerate(hosts)
+    ]
+    local = Ptp4l(namespace, "slaveOnly 1", "hybrid_e2e 1", number=9)
+    sources = (ptp_source(f'domain = {n}\ndelay_requests = "unicast"\ndelay_interval = -3') for n in (0, 1))
+    daemon = Daemon(namespace, "".join(sources))
+    for index, master in enumerate(masters):
+        wait_following(daemon, master, index)
+    # Of sockets that share a port, the last to bind would take all the unicast, ptp4l's answers too.
+    daemon.stop()
+    daemon.write_config(ptp_source("domain = 1"))
+    daemon.start()
+    wait_following(daemon, masters[1])
+    masters[1].stop()
+    before = counted(local, "rx_Delay_Resp")
+    local.process.wait_for(lambda: counted(local, "rx_Delay_Resp") > before + 5, "unicast answers to ptp4l")
+
+
+def test_ptp4l_can_start_after_the_daemon(namespace, server):
+    master = Ptp4l(server, MASTER)
+    daemon = Daemon(namespace, ptp_source())
+    wait_following(daemon, master)
+    local = Ptp4l(namespace, "slaveOnly 1", number=9)
+    local.process.wait_for(lambda: "to UNCALIBRATED" in local.process.log(), "ptp4l to hear the master")
+    accepted = wait_following(daemon, master)["accepted"]
+    wait_source(daemon, lambda source: source["accepted"] > accepted + 20, "more samples")
+
+
+def test_needs_one_capability_and_names_it(namespace, server):
+    master = Ptp4l(server, MASTER)
+    daemon = Daemon(namespace, ptp_source())
+    command = daemon.command
+
+    def restart_with(capabilities):
+        daemon.stop()
+        daemon.command = ["setpriv", f"--bounding-set={capabilities}", *command]
+        daemon.start()
+
+    restart_with("-all")
+    wait_reason(daemon, "grant CAP_NET_BIND_SERVICE")
+    restart_with("-all,+net_bind_service")
+    wait_following(daemon, master)
+
+
+def test_counts_and_drops_bad_datagrams(namespace, server):
+    master = Ptp4l(server, MASTER)
+    daemon = Daemon(namespace, ptp_source())
+    wait_following(daemon, master)
+    with server.entered():
+        sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    with sender:
+        strangers = (
+            Message(Kind.ANNOUNCE, n.to_bytes(10), 0, Announcement(0, 0).encode()) for n in range(200)
+        )
+        for data in [b"\x0b\x02", bytes(9000), b"GET / HTTP/1.0" * 4, *(each.encode() for each in strangers)]:
+            sender.sendto(data, ("192.0.2.1", 320))
+            time.sleep(0.002)
+    reasons = {"truncated", "oversized", "version", "table_full"}
+    source = wait_source(daemon, lambda source: reasons <= source["dropped"].keys(), "the counts")
+    assert (source["state"], source["address"]) == ("selected", f"{master.identity}-1")
