@@ -179,9 +179,9 @@ def test_a_falseticker_looks_for_another_server_but_not_each_time():
 def test_one_server_gets_one_vote():
     context = Context(Random(1))
     first, second = Bench(new_session(), context), Bench(new_session(), context)
-    assert second.client.health.spare
+    assert not second.client.health.spare
     assert "another source already uses" in second.client.health.problem
     first.client.stop()
     second.wake()
     second.grant(new_session())
-    assert (second.client.health.spare, second.client.health.problem) == (False, "")
+    assert second.client.health.problem == ""

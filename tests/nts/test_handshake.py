@@ -2,6 +2,8 @@
 
 import itertools
 import socket
+import subprocess
+import sys
 import time
 from contextlib import ExitStack, closing
 
@@ -212,3 +214,35 @@ def test_a_failure_that_status_will_not_show_is_logged(serve, exchange, monkeypa
     monkeypatch.setattr(handshake.log, "warning", lambda text, *values: lines.append(text % values))
     exchange(serve(issue(CA, "other.test")), {"routine": routine})
     assert ["not for the name" in line for line in lines] == [True] * routine
+
+
+def test_sources_that_share_the_system_bundle_are_each_judged_by_their_own_time(
+    serve, exchange, ca_file, monkeypatch
+):
+    monkeypatch.setenv("SSL_CERT_FILE", str(ca_file))
+    server, start_ns = serve(GOOD), int(GOOD.chain[0].not_valid_before_utc.timestamp()) * 10**9
+    assert isinstance(exchange(server, {"clock_ns": start_ns + 10**9}, ca_file=""), Session)
+    assert "not valid until" in exchange(server, {"clock_ns": start_ns - 10**9}, ca_file="").problem
+    assert "expired" in exchange(server, {"clock_ns": start_ns + 99 * DAY_NS}, ca_file="").problem
+    assert isinstance(exchange(server, ca_file=""), Session)
+
+
+WITHOUT_EXECUTABLE_MEMORY = """
+import ctypes, sys, time
+if ctypes.CDLL(None).prctl(65, 1, 0, 0, 0):  # PR_SET_MDWE, as MemoryDenyWriteExecute=yes does
+    sys.exit(77)
+from qsyncd.config.nts import NtsSettings
+from qsyncd.daemon.nts.handshake import exchange_keys
+from qsyncd.sources.nts.queries import Handshake
+for clock_ns in (time.time_ns(), 0):
+    settings = NtsSettings(address=sys.argv[1], ca_file=sys.argv[2])
+    print(type(exchange_keys(Handshake(settings, clock_ns))).__name__)
+"""
+
+
+def test_it_needs_no_writable_executable_memory(serve, ca_file):
+    command = [sys.executable, "-c", WITHOUT_EXECUTABLE_MEMORY, str(serve(GOOD).address), ca_file]
+    result = subprocess.run(command, capture_output=True, text=True)
+    if result.returncode == 77:
+        pytest.skip("PR_SET_MDWE needs Linux 6.3")
+    assert result.stdout.split() == ["Session", "Refusal"], result.stderr

@@ -4,6 +4,7 @@ OpenSSL is given no Python callback: cffi makes those of writable, executable me
 systemd unit forbids.
 """
 
+import threading
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -25,6 +26,10 @@ _NOT_YET_VALID, _EXPIRED = 9, 10
 _NO_TRUSTED_ISSUER = (2, 18, 19, 20, 21)
 # What reading the fields of a certificate raises, if OpenSSL was more lenient than cryptography is.
 _MALFORMED = (ValueError, x509.InvalidVersion, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
+_SHARED_FOR_NS = 5 * SECOND_NS
+
+_lock = threading.Lock()
+_latest: dict[object, tuple[int, SSL.Context]] = {}
 
 
 class RefusedError(Exception):
@@ -32,6 +37,18 @@ class RefusedError(Exception):
 
 
 def tls_context(query: Handshake, trust: Trust) -> SSL.Context:
+    """Sources that start together share one, as each copy of the system's bundle takes a megabyte."""
+    if trust.certificates:
+        return _new_context(query, trust)
+    key = (trust.bundle, trust.folder, query.provisional)
+    with _lock:
+        if key not in _latest or abs(query.clock_ns - _latest[key][0]) > _SHARED_FOR_NS:
+            _latest.pop(key, None)
+            _latest[key] = (query.clock_ns, _new_context(query, trust))
+        return _latest[key][1]
+
+
+def _new_context(query: Handshake, trust: Trust) -> SSL.Context:
     context = SSL.Context(SSL.TLS_CLIENT_METHOD)
     context.set_min_proto_version(SSL.TLS1_3_VERSION)
     context.set_alpn_protos([ALPN])
@@ -70,6 +87,8 @@ def check_peer(connection: SSL.Connection, query: Handshake) -> tuple[int, int] 
     # A clock with no RTC starts from the last saved time, so it may be behind but is not ahead.
     if now > end:
         raise RefusedError(_expired(end, now))
+    if now < start and not query.provisional:
+        raise RefusedError(_too_early(start, query))
     if now < start:
         return int(start.timestamp()) * SECOND_NS, int(end.timestamp()) * SECOND_NS
     return None
@@ -95,12 +114,7 @@ def _explain(error: crypto.X509StoreContextError, leaf: x509.Certificate, query:
     if code == _EXPIRED:
         return _expired(certificate.not_valid_after_utc, now)
     if code == _NOT_YET_VALID:
-        start = max(certificate.not_valid_before_utc, leaf.not_valid_before_utc)
-        cure = "tell its operator" if query.settings.provisional_check else "set provisional_check = true"
-        return (
-            f"its certificate is not valid until {start:%Y-%m-%d %H:%M} UTC, and "
-            f"this clock says {now:%Y-%m-%d %H:%M}; set the clock roughly right, or {cure}"
-        )
+        return _too_early(max(certificate.not_valid_before_utc, leaf.not_valid_before_utc), query)
     if code in _NO_TRUSTED_ISSUER:
         issuer = printable(certificate.issuer.rfc4514_string(), 60)
         cure = (
@@ -130,9 +144,17 @@ def _names(certificate: x509.Certificate) -> str:
     return printable(", ".join(hosts), 60) or "no host"
 
 
+def _too_early(start: datetime, query: Handshake) -> str:
+    cure = "tell its operator" if query.settings.provisional_check else "set provisional_check = true"
+    return (
+        f"its certificate is not valid until {start:%Y-%m-%d %H:%M} UTC, and this clock says "
+        f"{_moment(query.clock_ns):%Y-%m-%d}; set the clock roughly right, or {cure}"
+    )
+
+
 def _expired(end: datetime, now: datetime) -> str:
     return (
-        f"its certificate expired at {end:%Y-%m-%d %H:%M} UTC, and this clock says {now:%Y-%m-%d %H:%M}; "
+        f"its certificate expired at {end:%Y-%m-%d %H:%M} UTC, and this clock says {now:%Y-%m-%d}; "
         "have its operator renew it, or if the clock is wrong, set it roughly right"
     )
 

@@ -236,7 +236,7 @@ class NtsClient(NtpClient):
         mine = self._keyring and self._keyring.session.peer == session.peer
         if session.peer in self._in_use and not mine:
             self._shun(session.peer)
-            self.health.spare = self._keyring is None
+            # Not marked as spare: were it the last NTS source, plain ones would get the vote.
             self._fail(f"another source already uses {session.peer}; remove one of them")
             return []
         self._drop_keys()
@@ -250,5 +250,5 @@ class NtsClient(NtpClient):
         first = servers.index(self.server) + self._leaving if self.server in servers else 0
         server, *self._untried = servers[first:] + servers[:first]
         self._failure, self._renew_at_ns = "", NEVER
-        self._leaving = self._stale = self.health.spare = False
+        self._leaving = self._stale = False
         return [] if server == self.server else self._use(server)
