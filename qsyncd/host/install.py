@@ -56,7 +56,7 @@ def _check_program(plan: Plan, given: Path | None) -> Path:
     else:
         executable, tree = sandbox.own_executable(), Tree()
         parts = sandbox.own_parts(executable)
-        if owned := sandbox.foreign_owner(executable):
+        if owned := next(filter(None, map(sandbox.foreign_owner, parts.values())), ""):
             plan.warnings.append(f"{owned} is not root's, so its owner could change what sets the clock")
     for part, path in parts.items():
         if reason := sandbox.obstacle(tree, path):

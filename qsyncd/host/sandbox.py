@@ -63,7 +63,8 @@ def obstacle(tree: Tree, path: Path) -> str:
 
 def foreign_owner(path: Path) -> str:
     """A folder or file on the way to `path` that another user than root owns, if there is one."""
-    return next((str(step) for step in Tree().walk(path) if step.lstat().st_uid != 0), "")
+    steps = filter(os.path.lexists, Tree().walk(path))
+    return next((str(step) for step in steps if step.lstat().st_uid != 0), "")
 
 
 def config_obstacles(tree: Tree, config: Config) -> Iterator[str]:

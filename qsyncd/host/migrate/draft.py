@@ -49,6 +49,13 @@ def whole(word: str) -> int:
     return int(value)
 
 
+def plain_host(word: str) -> str:
+    """Any other letter is more likely a code page misread than a name that the old daemon resolved."""
+    if not word.isascii():
+        raise ValueError("the name is not ASCII; write an international name in its xn-- form")
+    return word
+
+
 @dataclass(frozen=True)
 class Skipped:
     """The field names are keys of `qsyncd import-config --json`."""
@@ -99,7 +106,7 @@ class Draft:
     def add_server(self, directive: Directive, address: str, **keys: object) -> None:
         """Add one of several servers of a line, so that a bad one does not take the others with it."""
         try:
-            self.add_source({"kind": "ntp", "address": address} | keys)
+            self.add_source({"kind": "ntp", "address": plain_host(address)} | keys)
         except ValueError as error:
             self.skip(directive, str(error), address)
 

@@ -35,7 +35,7 @@ def _carry(draft: Draft, directive: Directive, keys: dict[str, Any]) -> None:
     if directive.name == "synchronization" and "minimum-agreeing-sources" in keys:
         draft.set("selection", min_sources=keys.pop("minimum-agreeing-sources"))
     if directive.name == "source":
-        if (kind := _KINDS.get(str(keys.pop("mode", "")))) is None:
+        if (kind := _KINDS.get(str(keys.pop("mode", "")).strip().lower())) is None:
             draft.lose_clock(directive)
         table: Table = {"kind": kind} | {
             new: keys.pop(old) for old, new in _SOURCE_KEYS.items() if old in keys

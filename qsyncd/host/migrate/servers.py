@@ -4,7 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from qsyncd.address import Address, parse_address
-from qsyncd.host.migrate.draft import NO_EQUIVALENT, NO_KEYS, Draft, Table, number, whole
+from qsyncd.config.ntp import NtpSettings
+from qsyncd.config.nts import NtsSettings
+from qsyncd.host.migrate.draft import NO_EQUIVALENT, NO_KEYS, Draft, Table, number, plain_host, whole
 from qsyncd.host.migrate.reader import Directive
 
 MIN_POLL, MAX_POLL = -6, 17
@@ -47,7 +49,7 @@ def add_server(draft: Draft, directive: Directive, host: str, options: Options, 
     """Carry over one line. `keys` are those that only the dialect knows how to find."""
     secure = options.flag("nts")
     kind = "nts" if secure else "pool" if directive.name in ("pool", "servers") else "ntp"
-    address = parse_address(host, 4460 if secure else 123)
+    address = parse_address(plain_host(host), (NtsSettings if secure else NtpSettings).usual_port)
     if port := options.left.pop("ntsport" if secure else "port", ""):
         address = Address(address.host, whole(port))
     table: Table = {"kind": kind, "address": str(address)} | _polling(draft, directive, options)
@@ -59,7 +61,7 @@ def add_server(draft: Draft, directive: Directive, host: str, options: Options, 
         draft.warn_of_key(host)
     if directive.name == "peer":
         draft.warn(f"{host} was a peer and is now a server: it no longer gets time from this host")
-    if directive.name == "pool" and secure:
+    if directive.name == "pool" and secure and options.left.pop("maxsources", "") != "1":
         draft.warn(f"the NTS pool {host} gives qsyncd one server at a time; list a few more NTS servers")
     options.report(draft, directive, {"key": NO_KEYS, "autokey": NO_KEYS})
 
