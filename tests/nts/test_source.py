@@ -100,6 +100,7 @@ def test_a_restart_needs_no_handshake_and_repeats_no_cookie(killed):
     assert run.is_right()
     assert len(run.handshakes_s) == 1
     assert len(set(run.sent(Kind.COOKIE))) == len(run.packets)
+    assert {len(deposit.cookies) for deposit in run.deposits} == ({3} if killed else {3, 8})
 
 
 def test_a_restart_with_void_cookies_is_quick():

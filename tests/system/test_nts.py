@@ -16,7 +16,7 @@ from tests.system.daemon import Daemon, ntp_source
 from tests.system.scripted_server import ScriptedServer, reply_to
 
 CA = new_authority()
-GOOD = issue(CA, "localhost", "127.0.0.1")
+GOOD = issue(CA, "localhost", "127.0.0.1", "::1")
 CHRONY_PORT = 1123
 
 
@@ -90,13 +90,14 @@ def wait_for_samples(daemon, count):
     return wait_for_source(daemon, lambda s: s["accepted"] >= goal and s["state"] == "selected", "samples")
 
 
-@pytest.mark.parametrize("address", ["localhost", "127.0.0.1"])
+@pytest.mark.parametrize("address", ["localhost", "[::1]"])
 def test_it_synchronizes_on_one_handshake(namespace, address):
     chronyd = NtsChronyd(namespace)
-    daemon = Daemon(namespace, chronyd.source(address), log_level="debug")
+    daemon = Daemon(namespace, chronyd.source(address, 'interleaved = "always"'), log_level="debug")
     daemon.wait_synchronized()
     source = wait_for_samples(daemon, 12)
     assert source["authenticated"]
+    assert source["interleaved"]
     assert source["address"].endswith(f":{CHRONY_PORT}")
     assert abs(daemon.metrics()["qsyncd_system_offset_seconds"]) < 0.001
     assert chronyd.handshakes == 1
