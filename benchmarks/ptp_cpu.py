@@ -21,8 +21,8 @@ from tests.system.network import Namespace
 BUDGET = 0.02
 WARM_UP_S = 40
 
-# Setup: the log2 interval that the master asks between delay requests.
-SETUPS = {"1 Delay_Req/s": 0, "16 Delay_Req/s": -4}
+# What the master does: the log2 interval that it asks between delay requests.
+SETUPS = {"allows 1 Delay_Req/s": 0, "allows 16 Delay_Req/s": -4}
 
 
 def start(stack, folder, delay_interval):
@@ -69,7 +69,7 @@ def main(seconds, as_json):
     else:
         for name, row in rows.items():
             click.echo(
-                f"{name:16}{row['core_share']:7.2%} of a core, {row['samples_per_second']:.1f} samples/s"
+                f"{name:22}{row['core_share']:7.2%} of a core, {row['samples_per_second']:.1f} samples/s"
             )
     sys.exit(any(row["core_share"] > BUDGET for row in rows.values()))
 

@@ -49,7 +49,7 @@ class PtpSettings(PtpTimeSettings):
     )
     delay_interval: int = Field(
         0,
-        ge=-4,
+        ge=-2,
         le=6,
         description="Between delay requests, in log2 seconds, unless the master names its own.",
     )
@@ -68,6 +68,13 @@ class PtpSettings(PtpTimeSettings):
         if not is_interface_name(name):
             raise ValueError("it must be an interface's name as `ip link` lists it, such as eth0")
         return name
+
+    @field_validator("transport", mode="before")
+    @classmethod
+    def _not_ethernet(cls, transport: object) -> object:
+        if str(transport).strip().lower() == "l2":
+            raise ValueError('layer 2 is not supported; run ptp4l, and use its clock with kind = "phc"')
+        return transport
 
     @field_validator("masters")
     @classmethod

@@ -1,5 +1,6 @@
 """The sockets of PTP, and the state of the interface that they are on."""
 
+import ctypes
 import errno
 import fcntl
 import socket
@@ -10,6 +11,7 @@ from contextlib import contextmanager, suppress
 from qsyncd.daemon.datagram import describe, family_of, request_stamps
 from qsyncd.errors import QsyncdError
 from qsyncd.sources.devices import PtpFrames, PtpSocket
+from qsyncd.sources.ptp.messages import Kind
 
 _SIOCGIFFLAGS, _SIOCGIFINDEX = 0x8913, 0x8933
 _IFF_UP = 0x1
@@ -17,6 +19,11 @@ _IFREQ_BYTES = 40
 _IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL = 49, 29
 _ETH_P_1588, _SOL_PACKET, _PACKET_ADD_MEMBERSHIP = 0x88F7, 263, 1
 _ETHERNET_GROUPS = (bytes.fromhex("011b19000000"), bytes.fromhex("0180c200000e"))
+
+_SO_ATTACH_FILTER = 26
+_LOAD_BYTE, _LOAD_LENGTH, _AND, _IF_EQUAL, _IF_AT_LEAST, _RETURN = 0x30, 0x80, 0x54, 0x15, 0x35, 0x06
+_IP_HEADER = 0xFFF0_0000  # SKF_NET_OFF
+_UDP_HEADER_BYTES, _SHORTEST_MESSAGE_BYTES = 8, 44
 
 
 def interface_ioctl(name: str, request: int, argument: bytes = b"") -> bytes:
@@ -60,6 +67,7 @@ def open_ptp(endpoint: PtpSocket) -> socket.socket:
             request_stamps(sock)
             _bind_to_device(sock, endpoint.interface)
             (_join_ipv6 if family == socket.AF_INET6 else _join_ipv4)(sock, endpoint, index)
+            _refuse_unicast_time(sock)
             _bind(sock, endpoint)
             return sock
     except OSError as error:
@@ -77,6 +85,33 @@ def _bind_to_device(sock: socket.socket, interface: str) -> None:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode() + b"\0")
     except PermissionError:
         raise QsyncdError(f"cannot bind to {interface}; before Linux 5.7, grant CAP_NET_RAW") from None
+
+
+def _refuse_unicast_time(sock: socket.socket) -> None:
+    """Have the kernel drop an Announce, Sync or Follow_Up that was not sent to a group.
+
+    Any host with a route here could send one, and so become the master. Only a Delay_Resp has a reason to be
+    unicast, and it must echo a random identity.
+    """
+    destination, multicast = (24, 0xFF) if sock.family == socket.AF_INET6 else (16, 0xE0)
+    # Classic BPF: an operation, how many to skip if true and if false, and an operand.
+    program = [
+        (_LOAD_BYTE, 0, 0, _IP_HEADER + destination),
+        (_IF_AT_LEAST, 8, 0, multicast),
+        (_LOAD_LENGTH, 0, 0, 0),
+        (_IF_AT_LEAST, 0, 6, _UDP_HEADER_BYTES + _SHORTEST_MESSAGE_BYTES),
+        (_LOAD_BYTE, 0, 0, _UDP_HEADER_BYTES),
+        (_AND, 0, 0, 0x0F),
+        (_IF_EQUAL, 2, 0, Kind.SYNC),
+        (_IF_EQUAL, 1, 0, Kind.FOLLOW_UP),
+        (_IF_EQUAL, 0, 1, Kind.ANNOUNCE),
+        (_RETURN, 0, 0, 0),
+        (_RETURN, 0, 0, 0xFFFF_FFFF),
+    ]
+    code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in program))
+    sock.setsockopt(
+        socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("@HP", len(program), ctypes.addressof(code))
+    )
 
 
 def _bind(sock: socket.socket, endpoint: PtpSocket) -> None:

@@ -3,7 +3,7 @@
 import os
 import sys
 
-from tests.system import debian, tools
+from tests.system import debian, gpsd, tools
 from tests.system.cache import CACHE
 from tests.system.image import image
 
@@ -16,6 +16,8 @@ def main():
     for package in tools.PROGRAMS:
         print(f"Preparing {package} in {CACHE}", flush=True)
         tools.package_root(package)
+    print(f"Preparing gpsd in {CACHE}", flush=True)
+    gpsd.program()
     print("Preparing the guest's image (a few minutes, the first time)", flush=True)
     image()
 

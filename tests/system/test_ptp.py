@@ -1,5 +1,6 @@
 """The installed daemon against ptp4l, over veth."""
 
+import itertools
 import socket
 import time
 from statistics import median
@@ -70,7 +71,7 @@ def test_locks_in_monitor_mode_and_only_asks_for_delay(namespace, server):
     time.sleep(10)
     assert median_error_s(daemon, 15) < 5e-6
     assert wait_following(daemon, master)["kernel_timestamps"]
-    assert 50 < counted(master, "rx_Delay_Req") < 8 * (time.monotonic() - started_s)
+    assert 50 < counted(master, "rx_Delay_Req") < 4.5 * (time.monotonic() - started_s)
     assert counted(master, "rx_Announce") == counted(master, "rx_Sync") == 0
 
 
@@ -79,7 +80,7 @@ def test_locks_in_monitor_mode_and_only_asks_for_delay(namespace, server):
 )
 def test_pulls_in_a_drifting_clock(namespace, server, transport, requests):
     Ptp4l(server, MASTER, f"network_transport {transport}", "hybrid_e2e 1")
-    keys = f'transport = "{transport}"\ndelay_requests = "{requests}"\ndelay_interval = -3'
+    keys = f'transport = "{transport}"\ndelay_requests = "{requests}"\ndelay_interval = -2'
     daemon = Daemon(namespace, DRIFTING + ptp_source(keys), arguments=())
     daemon.wait_synchronized()
     daemon.wait_for(lambda: median_error_s(daemon, 5) < 5e-6, "a median error under 5 µs")
@@ -156,7 +157,7 @@ def test_shares_the_ports_with_ptp4l_and_with_another_source(namespace, new_name
         Ptp4l(host, MASTER, "hybrid_e2e 1", f"domainNumber {n}", number=n + 1) for n, host in enumerate(hosts)
     ]
     local = Ptp4l(namespace, "slaveOnly 1", "hybrid_e2e 1", number=9)
-    sources = (ptp_source(f'domain = {n}\ndelay_requests = "unicast"\ndelay_interval = -3') for n in (0, 1))
+    sources = (ptp_source(f'domain = {n}\ndelay_requests = "unicast"\ndelay_interval = -2') for n in (0, 1))
     daemon = Daemon(namespace, "".join(sources))
     for index, master in enumerate(masters):
         wait_following(daemon, master, index)
@@ -196,18 +197,50 @@ def test_needs_one_capability_and_names_it(namespace, server):
     wait_following(daemon, master)
 
 
+def open_sender(server, family):
+    with server.entered():
+        sender = socket.socket(family, socket.SOCK_DGRAM)
+    sender.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"eth0")
+    return sender
+
+
+@pytest.mark.parametrize(
+    ("transport", "family", "host", "group"),
+    [
+        ("udpv4", socket.AF_INET, "192.0.2.1", "224.0.1.129"),
+        ("udpv6", socket.AF_INET6, "2001:db8::1", "ff0e::181"),
+    ],
+)
+def test_no_master_can_announce_itself_by_unicast(namespace, server, transport, family, host, group):
+    daemon = Daemon(namespace, ptp_source(f'transport = "{transport}"'))
+    sequences = itertools.count()
+
+    def announce(identity, priority, to):
+        body = Announcement(priority1=priority).encode()
+        sender.sendto(
+            Message(Kind.ANNOUNCE, identity, next(sequences), body, log_interval=4).encode(), (to, 320)
+        )
+
+    def both_heard(source):
+        announce(b"\x11" * 10, 0, host)
+        announce(b"\x22" * 10, 255, group)
+        sender.sendto(b"short", (host, 320))
+        return source["address"] and source["dropped"].get("truncated", 0) >= 3
+
+    with open_sender(server, family) as sender:
+        assert wait_source(daemon, both_heard, "a master")["address"].startswith("222222")
+
+
 def test_counts_and_drops_bad_datagrams(namespace, server):
     master = Ptp4l(server, MASTER)
     daemon = Daemon(namespace, ptp_source())
     wait_following(daemon, master)
-    with server.entered():
-        sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    with sender:
+    with open_sender(server, socket.AF_INET) as sender:
         strangers = (
             Message(Kind.ANNOUNCE, n.to_bytes(10), 0, Announcement(0, 0).encode()) for n in range(200)
         )
         for data in [b"\x0b\x02", bytes(9000), b"GET / HTTP/1.0" * 4, *(each.encode() for each in strangers)]:
-            sender.sendto(data, ("192.0.2.1", 320))
+            sender.sendto(data, ("224.0.1.129", 320))
             time.sleep(0.002)
     reasons = {"truncated", "oversized", "version", "table_full"}
     source = wait_source(daemon, lambda source: reasons <= source["dropped"].keys(), "the counts")

@@ -22,7 +22,6 @@ PROGRAMS = {
     "chrony": ["chronyd", "chronyc"],
     "linuxptp": ["ptp4l", "pmc"],
     "prometheus": ["prometheus", "promtool"],
-    "gpsd": ["gpsd"],
     "qemu-system-x86": ["qemu-system-x86_64"],
 }
 

@@ -12,13 +12,12 @@ from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Leg
 from qsyncd.sources.ptp.messages import TWO_STEP, UNICAST, DroppedError, Kind, Message, encode_stamp
 
-SHORTEST_INTERVAL_S = 1 / 16
-"""Faster streams are thinned to this, which bounds the daemon's work."""
-
 _PAIRS_KEPT = 32
 _PAIR_LIFE_NS = 2 * SECOND_NS
 _REQUESTS_KEPT = 16
 _REQUEST_LIFE_NS = 4 * SECOND_NS
+_SHORTEST_INTERVAL_S = 0.25
+"""A master names the fastest rate that it allows. More than this adds work, and little accuracy."""
 _SPACING = 1.02
 """Section 9.5.11.2 wants the mean interval to be, with confidence, no less than the master's."""
 _MISSES_TO_TRY_MULTICAST = 4
@@ -118,7 +117,7 @@ class DelayRequests:
         if request is None or raw_ns - request.sent_ns > _REQUEST_LIFE_NS:
             raise DroppedError("unexpected")
         self.misses, self.answered, self._unicast = 0, True, request.unicast
-        self._interval_s = max(SHORTEST_INTERVAL_S, response.interval_s(self._interval_s))
+        self._interval_s = max(_SHORTEST_INTERVAL_S, response.interval_s(self._interval_s))
         return Leg(request.sent_ns, arrived_ns)
 
     def _next_is_unicast(self) -> bool:

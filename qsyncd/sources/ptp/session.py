@@ -3,7 +3,7 @@
 from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
 from qsyncd.sources.base import Context, Forget, Health, Output, Received
-from qsyncd.sources.ptp.exchange import SHORTEST_INTERVAL_S, DelayRequests, Syncs
+from qsyncd.sources.ptp.exchange import DelayRequests, Syncs
 from qsyncd.sources.ptp.masters import Master
 from qsyncd.sources.ptp.messages import DroppedError, Kind, Message, accuracy_s, clock_text
 from qsyncd.sources.ptp.timescale import Timescale, TimescaleError
@@ -13,6 +13,8 @@ _SYNCS_TO_GIVE_UP = 16
 _LEAST_PATIENCE_S = 4.0
 _REQUESTS_TO_GIVE_UP, _FIRST_REQUESTS_TO_GIVE_UP = 16, 8
 _SHORTEST_REACH_BIT_S = 0.25
+_SHORTEST_INTERVAL_S = 1 / 16
+"""Faster streams of Sync are thinned to about this, which bounds the estimator's work."""
 
 
 class Session:
@@ -61,7 +63,7 @@ class Session:
         self._synced_ns = event.raw_ns
         if (
             self._used_ns is not None
-            and abs(leg.raw_ns - self._used_ns) < 0.6 * SHORTEST_INTERVAL_S * SECOND_NS
+            and abs(leg.raw_ns - self._used_ns) < 0.6 * _SHORTEST_INTERVAL_S * SECOND_NS
         ):
             return []
         self._used_ns = leg.raw_ns
@@ -90,7 +92,7 @@ class Session:
             raise DroppedError("late")
         self._kernel_received = event.kernel_stamp
         self.master.heard_sync(event.raw_ns)
-        self.interval_s = max(SHORTEST_INTERVAL_S, message.interval_s(self.interval_s))
+        self.interval_s = max(_SHORTEST_INTERVAL_S, message.interval_s(self.interval_s))
         self.missed_at_ns = event.raw_ns + round(
             1.5 * max(self.interval_s, _SHORTEST_REACH_BIT_S) * SECOND_NS
         )
