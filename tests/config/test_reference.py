@@ -8,6 +8,7 @@ from typing import get_args
 from qsyncd.config.base import SourceSettings
 from qsyncd.config.model import AnySource, Config
 from qsyncd.config.ntp import PolledSettings
+from qsyncd.config.ptp import PtpTimeSettings
 from qsyncd.daemon.reload import FIXED_KEYS
 
 PAGE = Path(__file__).parents[2] / "docs" / "configuration.md"
@@ -52,6 +53,7 @@ def tables():
     }
     found["Every source"] = table(SourceSettings)
     found["`ntp`, `pool` and `nts`"] = table(PolledSettings, SourceSettings.model_fields)
+    found["`ptp` and `phc`"] = table(PtpTimeSettings, SourceSettings.model_fields)
     for kind, model in KINDS.items():
         if model.model_fields.keys() - model.__base__.model_fields.keys():
             found[f"`{kind}`"] = table(model, model.__base__.model_fields)

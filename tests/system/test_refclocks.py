@@ -52,7 +52,8 @@ def test_only_the_named_group_can_send(namespace, group, gid, allowed):
     daemon = Daemon(namespace, f'[[source]]\nkind = "sock"\npath = "{path}"\ngroup = "{group}"\n')
     daemon.wait_for(path.exists, "the socket")
     script = (
-        f"import os, socket; os.setgroups([]); os.setgid({gid}); os.setuid({NOBODY}); os.stat({str(path)!r}); "
+        f"import os, socket; os.setgroups([]); os.setgid({gid}); os.setuid({NOBODY}); "
+        f"os.stat({str(path)!r}); "
         f"print(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM).connect_ex({str(path)!r}))"
     )
     assert (namespace.run(sys.executable, "-c", script).stdout.strip() == "0") == allowed
