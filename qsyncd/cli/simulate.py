@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -70,8 +71,7 @@ def command(
     if show:
         click.echo(read_text(find_scenario(name)), nl=False)
         return
-    if plot_path:
-        check_picture_path(plot_path)
+    _check_outputs(find_scenario(name), csv_path, plot_path, as_json=as_json)
     variants = _variants(scenario) if compare else {Path(name).stem: scenario}
     traces: dict[str, list[Row]] = {label: [] for label in variants}
     with _csv_writer(csv_path, labelled=compare) as write:
@@ -100,6 +100,15 @@ def _list(*, as_json: bool) -> None:
         return
     for name, text in descriptions.items():
         click.echo(f"{name:15}{text}")
+
+
+def _check_outputs(source: Path, csv_path: Path | None, plot_path: Path | None, *, as_json: bool) -> None:
+    if csv_path and os.path.realpath(csv_path) == os.path.realpath(source):
+        raise ConfigError(f"--csv would overwrite the scenario {source}; choose another path")
+    if as_json and str(csv_path) == "-":
+        raise ConfigError("--json and --csv - both want standard output; give --csv a file")
+    if plot_path:
+        check_picture_path(plot_path)
 
 
 def _shortened(scenario: Scenario, duration_s: float | None) -> Scenario:

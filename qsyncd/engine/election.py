@@ -90,24 +90,29 @@ class Election:
                     return outcome._replace(awaited=awaited, claims=tuple(votes))
         if majority is None:
             return _dispute(usable, voters, core)
-        return self._declare(now, usable, majority, core)._replace(agreeing=agreeing)
+        winners = _winners(usable, core)
+        if len(agreeing) < (wanted := self.settings.min_sources):
+            outcome = _abstain(winners, f"selection.min_sources is {wanted}, and only {len(agreeing)} agree")
+        else:
+            outcome = _follow(now, winners, majority)
+        return outcome._replace(agreeing=agreeing)
 
-    def _declare(self, now: Reading, usable: Ballots, majority: Majority, core: tuple[int, int]) -> Outcome:
-        winners = {tracker: vote for tracker, vote in usable.items() if overlaps(vote, core)}
-        for tracker in usable.keys() - winners.keys():
-            gap_s = (usable[tracker].reference_ns - sum(core) // 2) / SECOND_NS
-            side = "ahead of" if gap_s > 0 else "behind"
-            tracker.convict(f"it is {duration(abs(gap_s))} {side} the majority")
-        # A source that is only just wrong would otherwise come and go with every sample.
-        proven = {tracker: vote for tracker, vote in winners.items() if not tracker.probation} or winners
-        for tracker in winners:
-            tracker.rehabilitating = True
-            if tracker not in proven:
-                tracker.state, tracker.unwanted = SourceState.FALSETICKER, True
-                tracker.reason = "it was wrong lately, and must agree with the majority for a while"
-        if len(winners) < (wanted := self.settings.min_sources):
-            return _abstain(proven, f"selection.min_sources is {wanted}, and only {len(winners)} agree")
-        return _follow(now, proven, majority)
+
+def _winners(usable: Ballots, core: tuple[int, int]) -> Ballots:
+    """Those that agree with the majority, with or without a vote. The rest are marked as false."""
+    winners = {tracker: vote for tracker, vote in usable.items() if overlaps(vote, core)}
+    for tracker in usable.keys() - winners.keys():
+        gap_s = (usable[tracker].reference_ns - sum(core) // 2) / SECOND_NS
+        side = "ahead of" if gap_s > 0 else "behind"
+        tracker.convict(f"it is {duration(abs(gap_s))} {side} the majority")
+    # A source that is only just wrong would otherwise come and go with every sample.
+    proven = {tracker: vote for tracker, vote in winners.items() if not tracker.probation} or winners
+    for tracker in winners:
+        tracker.rehabilitating = True
+        if tracker not in proven:
+            tracker.state, tracker.unwanted = SourceState.FALSETICKER, True
+            tracker.reason = "it was wrong lately, and must agree with the majority for a while"
+    return proven
 
 
 def _why_no_voters(electorate: list[Tracker], *, guarded: bool) -> str:

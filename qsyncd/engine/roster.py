@@ -124,6 +124,7 @@ class Roster:
             if isinstance(output, Measurement):
                 self._measure(now, tracker, output)
             elif isinstance(output, Forget):
+                self._journal.turned(tracker)
                 tracker.forget(self.hint)
                 self.changed = True
             else:

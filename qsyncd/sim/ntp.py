@@ -30,6 +30,7 @@ class NtpServerSettings(Profile, ReferenceSettings):
         description="It announces a leap second on the day, or all month, or applies it unannounced, or "
         "misses it, or spreads it from noon to noon; `false` announces an insertion at all times.",
     )
+    marks_smear: bool = Field(True, description="While smearing, its reference id says so, as ntpd's does.")
 
     @field_validator("address")
     @classmethod
@@ -83,7 +84,8 @@ class NtpServer(Reference[NtpServerSettings]):
 
     def receive(self, socket: Socket, data: bytes, to: Address | None) -> None:
         time_ns = self.time_ns()
-        smearing = self.settings.leap == "smear" and bool(self.world.leap) and 0 < self._smeared_share() < 1
+        marks = self.settings.leap == "smear" and self.settings.marks_smear and bool(self.world.leap)
+        smearing = marks and 0 < self._smeared_share() < 1
         if reply := self._responder.reply(data, time_ns, time_ns, self._announcement(), smearing=smearing):
             lag_ns = nanoseconds(self.settings.transmit_lag_seconds * self.random.uniform(0.5, 1.5))
             self._responder.sent(time_ns, time_ns + lag_ns)

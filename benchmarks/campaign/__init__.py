@@ -1,0 +1,1 @@
+"""Seeded runs of the simulator with random mixes of faults, checked against what must hold in all of them."""

@@ -1,0 +1,59 @@
+"""The servo as the engine runs it."""
+
+from collections import Counter
+
+import pytest
+
+from qsyncd.sim import load_scenario, simulate
+from tests.sim.runs import Run, event
+
+
+def ticks(controller, *, raw, drift_ppm):
+    scenario = load_scenario("paper").replace(
+        servo={"controller": controller, "raw": raw},
+        oscillator={"drift_ppm": drift_ppm},
+        duration_seconds=300,
+    )
+    rows = []
+    simulate(scenario, on_row=rows.append)
+    assert {row.frequency_ppm for row in rows} == {0}
+    return Counter(row.tick_us for row in rows if row.time_s > 100)
+
+
+@pytest.mark.parametrize("drift_ppm", [137, -222])
+def test_raw_mode_keeps_to_two_ticks_where_the_plain_pi_ranges_wider(drift_ppm):
+    switched, plain = (ticks(law, raw=True, drift_ppm=drift_ppm) for law in ("switched", "pi"))
+    assert max(switched) - min(switched) == 1
+    assert max(plain) - min(plain) >= 2
+
+
+def test_the_estimated_loop_keeps_to_two_ticks_too():
+    counts = ticks("switched", raw=False, drift_ppm=137)
+    assert counts[9999] + counts[9998] >= 0.95 * counts.total()
+
+
+@pytest.mark.parametrize("actuator", ["tick", "fine"])
+def test_raw_mode_rides_out_lost_samples_and_a_pause(actuator):
+    run = Run(
+        poll=0,
+        servo={"raw": True, "actuator": actuator},
+        network={"loss": 0.1, "jitter_seconds": 5e-6},
+        event=[event("pause", 100, 50), event("outage", 200, 30)],
+    ).run(300)
+    assert max(run.worst_s(60, 100), run.worst_s(170)) < 0.001
+
+
+@pytest.mark.parametrize("actuator", ["tick", "fine"])
+@pytest.mark.parametrize(("offset_s", "limit_ppm"), [(0.4, 50_000), (-0.4, 50_000), (0.05, 500), (3, 90_000)])
+def test_a_slew_runs_at_its_limit_and_does_not_overshoot(actuator, offset_s, limit_ppm):
+    run = Run(
+        poll=2,
+        sample_seconds=0.25,
+        network={"jitter_seconds": 5e-6},
+        oscillator={"offset_seconds": offset_s},
+        servo={"actuator": actuator, "max_slew_ppm": limit_ppm},
+        step={"startup_seconds": "never"},
+    ).run(220)
+    assert 0.6 * limit_ppm < max(abs(row.rate_error_ppm) for row in run.rows) < 1.005 * limit_ppm
+    assert min(row.error_s / offset_s for row in run.rows) * abs(offset_s) > -150e-6
+    assert run.worst_s(200) < 150e-6
