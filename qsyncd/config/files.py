@@ -65,16 +65,25 @@ def _read_table(path: Path) -> dict[str, Any]:
 
 
 def _drop_ins(base: Path, config: Config) -> tuple[AnySource, ...]:
-    """The sources of `source_dirs`. A label that is already taken is skipped, as DHCP often repeats one."""
-    found = {source.label: source for source in config.source}
+    """The sources of `source_dirs`. A label that is already taken is skipped, as DHCP often repeats one.
+
+    But NTS never yields to a plain source: it replaces one of these, and clashes with one of the main file.
+    """
+    main = {source.label: source for source in config.source}
+    added: dict[str, AnySource] = {}
     for folder in (base / name for name in config.daemon.source_dirs):
-        try:
-            files = sorted(f for f in folder.iterdir() if f.suffix.lower() == ".toml" and f.name[0] != ".")
-        except FileNotFoundError:
-            continue
-        except OSError as error:
-            raise ConfigError(f"cannot list {folder}: {error.strerror}; check daemon.source_dirs") from None
-        for file in files:
+        for file in _toml_files(folder):
             for source in validate(SourceFile, _read_table(file), str(file)).source:
-                found.setdefault(source.label, source)
-    return tuple(found.values())[len(config.source) :]
+                taken = added.get(source.label) or main.get(source.label)
+                if taken is None or (source.kind == "nts" and taken.kind != "nts"):
+                    added[source.label] = source
+    return tuple(added.values())
+
+
+def _toml_files(folder: Path) -> list[Path]:
+    try:
+        return sorted(f for f in folder.iterdir() if f.suffix.lower() == ".toml" and f.name[0] != ".")
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise ConfigError(f"cannot list {folder}: {error.strerror}; check daemon.source_dirs") from None

@@ -205,9 +205,10 @@ class Config(Settings):
     def warnings(self) -> list[str]:
         """What is allowed here but is unlikely to be meant."""
         found = [check_alpha(self.servo.alpha)]
-        voters = sum(
-            s.servers if isinstance(s, PoolSettings) else 1 for s in self.source if not s.monitor_only
-        )
+        voting = [source for source in self.source if not source.monitor_only]
+        if self.selection.trust == "authenticated" and any(source.kind == "nts" for source in voting):
+            voting = [source for source in voting if source.kind in ("nts", "phc", "sock")]
+        voters = sum(source.servers if isinstance(source, PoolSettings) else 1 for source in voting)
         if not self.source:
             found.append("no source is configured; add a [[source]] table or a file in sources.d")
         elif voters < self.selection.min_sources:

@@ -42,7 +42,7 @@ class Switchboard:
                 self.events.append((source, link.send(request.data, request.to)))
         elif isinstance(request, Ask):
             if request.query.blocks:
-                threading.Thread(target=self._work, args=(source, request), daemon=True).start()
+                self._start_worker(source, request)
             else:
                 self._answer(source, request)
         else:
@@ -90,6 +90,12 @@ class Switchboard:
             self.events.append((source, Answered(request.channel, answer(request.query, self._host))))
         except (OSError, QsyncdError) as error:
             self.events.append((source, _failure(request.channel, error)))
+
+    def _start_worker(self, source: int, request: Ask) -> None:
+        try:
+            threading.Thread(target=self._work, args=(source, request), daemon=True).start()
+        except RuntimeError:
+            self.events.append((source, Failed(request.channel, "the limit on threads or memory is reached")))
 
     def _work(self, source: int, request: Ask) -> None:
         try:

@@ -160,6 +160,16 @@ def test_sources_d_adds_sources_and_skips_repeats(load, tmp_path):
     assert [(s.address, s.minpoll) for s in config.source] == [("a", 6), ("b", 6), ("c", 6)]
 
 
+def test_a_plain_source_never_hides_an_nts_one(load, tmp_path):
+    folder = tmp_path / "sources.d"
+    folder.mkdir()
+    for name, kind in [("a", "ntp"), ("b", "nts"), ("c", "ntp")]:
+        (folder / f"{name}.toml").write_text(f'[[source]]\nkind = "{kind}"\naddress = "time.example"')
+    assert [source.kind for source in load("").source] == ["nts"]
+    with pytest.raises(ConfigError, match="2 sources are called"):
+        load('[[source]]\naddress = "time.example"')
+
+
 def test_a_file_in_sources_d_can_set_nothing_else(load, tmp_path):
     (tmp_path / "sources.d").mkdir()
     (tmp_path / "sources.d" / "dhcp.toml").write_text("[step]\nbackward_seconds = 1")
@@ -205,6 +215,17 @@ def test_check_config_warns_of_what_an_alpha_loses(tmp_path, alpha, lost):
     assert result.exit_code == 0
     assert lost in result.stderr
     assert json.loads(result.stdout)["servo"]["alpha"] == alpha
+
+
+def test_check_config_warns_of_a_missing_authority_and_of_too_few_voters(tmp_path):
+    path = tmp_path / "qsyncd.toml"
+    path.write_text(
+        '[selection]\nmin_sources = 2\n[[source]]\nkind = "pool"\naddress = "a"\n'
+        f'[[source]]\nkind = "nts"\naddress = "b"\nca_file = "{tmp_path}/none.pem"'
+    )
+    warnings = CliRunner().invoke(main, ["check-config", str(path)]).stderr
+    assert "only 1 can vote" in warnings
+    assert "cannot read ca_file" in warnings
 
 
 def test_check_config_exits_with_2_for_a_missing_file(tmp_path):

@@ -106,6 +106,15 @@ def test_a_look_up_that_hangs_holds_up_nothing(setup, monkeypatch):
     assert "cannot resolve slow.invalid: temporary failure" in snapshot.sources[0].reason
 
 
+def test_running_out_of_threads_is_a_sources_problem(setup, monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with setup("localhost:9")() as daemon:
+        assert run_until(daemon, lambda s: "limit on threads" in s.sources[0].reason).state == "starting"
+
+
 def test_an_exception_in_mid_slew_leaves_the_learned_rate(setup, tmp_path):
     def fail_in_mid_slew(port):
         clock = 'backend = "simulated"\nsimulated_offset_seconds = 10'
