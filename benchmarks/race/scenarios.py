@@ -129,6 +129,8 @@ SCENARIOS = {
     "huge-jitter": _slow("hard", "queues of 100 ms, poll 64 s", queue(100e-6, 0.1)),
     "slow-poll": Scenario("hard", "`wan` at poll 1,024 s", WAN, poll=10, seconds=250_000, skip=50_000),
     "adaptive-lan": _adaptive("`lan`", LAN),
+    "adaptive-quiet": _adaptive("queues of 2 µs", queue(20e-6, 2e-6)),
+    "adaptive-office": _adaptive("queues of 30 µs", queue(100e-6, 30e-6)),
     "adaptive-busy": _adaptive("`busy-lan`", BUSY),
     "adaptive-wan": _adaptive("`wan`", WAN),
     "adaptive-pool": _adaptive("`pool`", WAN, servers=4),

@@ -8,6 +8,8 @@ Weights move once a round (a leg in each direction), and by a limited factor. It
 several rounds that agree to change the leader, however wild one of them is.
 """
 
+import math
+from bisect import bisect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,6 +32,10 @@ _RESTLESS = (0.0, 0.02, 0.08, 0.3, 1.2)
 _FLOOR_MEMORY_ROUNDS = 300
 _FIRST_WEIGHT = 0.05
 _RESTART_WEIGHT = 2e-4
+_SENTRY_WEIGHT = 1e-3
+_MOOT = 10.0
+_CALM_BIAS = 1.03
+"""Each round favours a steadier floor by this much, since the evidence for one comes slowly."""
 _AUDIBLE_WEIGHT = 0.02
 _DECISIVE_WEIGHT = 0.8
 
@@ -38,6 +44,8 @@ class Habits(NamedTuple):
     """Where on the ladders of wander and restlessness the best model stands."""
 
     walk: int = 4
+    home: int = 4
+    """The rung of wander in the long run."""
     restless: int = 0
 
 
@@ -59,17 +67,18 @@ class Bank:
     """The members, from a common starting belief."""
 
     def __init__(self, belief: Belief, habits: Habits) -> None:
-        self._walk, self._restless = habits
-        self._home = self._camp = self._walk
-        self._camp_rounds = 0
+        self._walk, self._home, self._restless = habits
+        self._camp, self._camp_rounds = self._walk, 0
         self.leader = Member(belief, _WALKS[habits.walk], habits.restless, 1.0)
+        self._sentry = Member(belief, self.leader.wander, habits.restless, 0.0)
+        """Stands for a recent jump of the rate, of a size that takes a few rounds to show."""
         self._members = [self.leader]
         self._enlist(_FIRST_WEIGHT)
 
     @property
     def habits(self) -> Habits:
         """What a bank for the same oscillator should start from."""
-        return Habits(self._home, self._restless)
+        return Habits(self._walk, self._home, self._restless)
 
     def _enlist(self, weight: float) -> None:
         """Run the models around the best one. Those that are new start from the leader's belief."""
@@ -78,8 +87,11 @@ class Bank:
         levels = (level for level in (self._restless - 1, self._restless + 1) if 0 <= level < len(_RESTLESS))
         models = [(wander, self._restless) for wander in wanders]
         models += [(self.leader.wander, level) for level in levels]
-        known = {(member.wander, member.restless): member for member in self._members}
+        known = {
+            (member.wander, member.restless): member for member in self._members if member is not self._sentry
+        }
         self._members = [known.get(model) or Member(self.leader.belief, *model, weight) for model in models]
+        self._members.append(self._sentry)
 
     def advance(self, elapsed_s: float, typical_s: float | None) -> None:
         """Let time pass. Give the typical delay once a round, which is when the floor may move."""
@@ -101,25 +113,39 @@ class Bank:
                 member.evidence *= density / par
         return par
 
-    def close_round(self, rival_evidence: float) -> float:
+    def close_round(self, rival_evidence: float, jump_sigma: float) -> float:
         """Move the weights. Return how much better than its leader the bank as a whole predicted.
 
         A round that something else explains far better than any member says nothing of the members.
         """
-        moot = rival_evidence > ROUND_LIMIT * max(member.evidence for member in self._members)
+        moot = rival_evidence > _MOOT * max(member.evidence for member in self._members)
         limit = 1.0 if moot else ROUND_LIMIT
         total = 0.0
         for member in self._members:
             member.weight *= min(max(member.evidence, 1 / limit), limit)
+            member.weight *= _CALM_BIAS ** (self._restless - member.restless)
             member.evidence = 1.0
             total += member.weight
         arrangement = (self._walk, self.leader)
+        if self._sentry.weight > total / 2:
+            jumped = self._sentry.belief
+            self.revise(lambda _: jumped)
+            self._sentry.weight = 0.0
         self._elect(total)
         home = _WALKS[self._home] if self._walk > self._home + 1 else None
         for member in self._members:
             member.weight /= total
             least = _HOME_WEIGHT if member.wander is home else _RESTART_WEIGHT
-            if member.weight < least / 4:
+            if member is self._sentry:
+                if member.weight < _SENTRY_WEIGHT:
+                    leader = self.leader.belief
+                    member.belief = leader._replace(rr=leader.rr + jump_sigma * jump_sigma)
+                    member.wander, member.restless, member.weight = (
+                        self.leader.wander,
+                        self._restless,
+                        _SENTRY_WEIGHT,
+                    )
+            elif member.weight < least / 4:
                 member.belief, member.weight = self.leader.belief, least
         if arrangement != (self._walk, self.leader):
             for member in self._members:
@@ -132,10 +158,14 @@ class Bank:
         best = max(self._members, key=_weight)
         if best.restless != self._restless and best.weight > _DECISIVE_WEIGHT * total:
             self._restless, self._members = best.restless, [best]
-        peers = [member for member in self._members if member.restless == self._restless]
+        peers = [m for m in self._members if m.restless == self._restless and m is not self._sentry]
         self.leader = max(peers, key=_weight)
         if not self.leader.wander.drift:
             self._walk = _WALKS.index(self.leader.wander)
+        elif self._camp_rounds % 8 == 0:
+            # Walks must be tried that are as agile as the drift, or it would lead for want of a rival.
+            b = self.leader.belief
+            self._walk = min(bisect(_WALKS, Wander(math.sqrt(abs(b.rr**3 / b.pp)) / 4)), len(_WALKS) - 1)
         self._camp_rounds += 1
         if abs(self._walk - self._camp) > 1:
             self._camp, self._camp_rounds = self._walk, 0

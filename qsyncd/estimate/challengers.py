@@ -13,7 +13,8 @@ from qsyncd.estimate.law import Law
 _SURPRISE = 3.0
 _FIRST_ODDS = 1e-4
 _WINNING_ODDS = 10.0
-_LONGEST_ROUNDS = 40
+_ROUTE_ROUNDS = 4
+_LONGEST_ROUNDS = 24
 
 
 class Challenger:
@@ -87,4 +88,7 @@ class Challengers:
         """Drop the losers, and return the winner if there is one."""
         self.route, self.jump = (c if c and c.survives(par) else None for c in (self.route, self.jump))
         best = max(self.alive(), key=lambda challenger: challenger.nats, default=None)
-        return best if best and best.odds > _WINNING_ODDS else None
+        if best is None or best.odds < _WINNING_ODDS:
+            return None
+        # The first rounds after a jump of the rate look like a new route, and waiting costs little.
+        return None if best is self.route and best.rounds < _ROUTE_ROUNDS else best

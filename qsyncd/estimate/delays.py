@@ -78,6 +78,14 @@ class Delays:
         rounding_s2 = precision_s * precision_s * 2 / 3
         return law if law.blur_s2 >= rounding_s2 else law._replace(blur_s2=rounding_s2)
 
+    def typical_s(self) -> float:
+        """An ordinary delay in the quieter direction."""
+        return min(side.law.typical_s for side in self._sides.values())
+
+    def blur_s(self) -> float:
+        """The noise that is not queueing, in the noisier direction."""
+        return math.sqrt(max(side.law.blur_s2 for side in self._sides.values()))
+
     def present(self, direction: int, usual: Law) -> Law:
         """The law for the next leg, allowing for a spell in which the queue is longer or shorter."""
         side = self._sides[direction]

@@ -37,24 +37,30 @@ class Detour:
         """1 if all the delay beyond the shortest route's is outbound, -1 if inbound, 0 if it is even."""
         self._floor_s = math.inf
         self._floor_variance_s2 = 0.0
+        self._blur_s = 0.0
         self._away = False
 
-    def reroute(self, before: Belief, raw_ns: int, wander: Wander, *, well_known: bool) -> None:
+    def reroute(
+        self, before: Belief, raw_ns: int, wander: Wander, blur_s: float, *, well_known: bool
+    ) -> None:
         """Take the last belief about the old route. Its floor is a benchmark only if `well_known`."""
         if self.anchor and not well_known:
             return
         self.anchor = Anchor(self._unbiased(before), raw_ns, wander)
         if not self._away:
             self._floor_s, self._floor_variance_s2 = before.f if well_known else math.inf, abs(before.ff)
+            self._blur_s = blur_s
 
-    def review(self, belief: Belief, raw_ns: int, rounds: int) -> None:
+    def review(self, belief: Belief, raw_ns: int, rounds: int, blur_s: float) -> None:
         """Take a belief from `rounds` on the new route, and measure how lopsided that route is."""
         if self.anchor is None:
             return
         old = self.anchor.at(raw_ns)
         extra_s, moved_s = belief.f - self._floor_s, belief.p - old.p
         doubt_s = _SIGMAS * math.sqrt(abs(old.pp + belief.pp))
-        self._away = extra_s > _SIGMAS * math.sqrt(abs(belief.ff) + self._floor_variance_s2)
+        # The same delays have a higher floor under a law with more blur.
+        least_s = _SIGMAS * math.sqrt(abs(belief.ff) + self._floor_variance_s2) + abs(blur_s - self._blur_s)
+        self._away = extra_s > least_s
         if not self._away or abs(moved_s) < min(doubt_s, max(extra_s / 2, doubt_s / 2)):
             self._share = 0.0
         # A change in one direction alone is the usual case, and saying so sheds this moment's error.

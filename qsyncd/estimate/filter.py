@@ -3,6 +3,7 @@
 import enum
 
 from qsyncd.estimate.estimate import Estimate, RateHint
+from qsyncd.estimate.polling import Pacer
 from qsyncd.estimate.track import Track, directed
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
 
@@ -33,8 +34,11 @@ class SourceFilter:
         self._tolerance = tolerance
         self._hint = _loosened(rate_hint)
         self._slack_s = _FIRST_SLACK_S
-        self._track = Track(tolerance, self._hint, self._slack_s)
+        self._track = Track(tolerance, self._hint, self._slack_s, pathless=True)
         self._successor: Track | None = None
+        self._pathless = True
+        self._pacer = Pacer()
+        self._precision_s = 0.0
         self._disputed: set[int] = set()
         self._estimate: Estimate | None = None
         self._outbound: Leg | None = None
@@ -44,7 +48,12 @@ class SourceFilter:
         """Take a measurement, unless it contradicts the earlier ones."""
         self._outbound = measurement.outbound or self._outbound
         self._inbound = measurement.inbound or self._inbound
-        directions = {direction for _, direction in directed(measurement)}
+        self._precision_s = measurement.precision_s
+        # A path whose delay is sometimes too short to measure is still a path.
+        if self._pathless and measurement.outbound != measurement.inbound:
+            self._pathless, self._successor, self._estimate = False, None, None
+            self._track = Track(self._tolerance, self._hint, self._slack_s, pathless=False)
+        directions = {direction for _, direction in directed(measurement, pathless=self._pathless)}
         if not directions:
             return Verdict.ACCEPTED
         # After a jump, legs in one direction are impossible but those in the other merely look late.
@@ -75,7 +84,7 @@ class SourceFilter:
         # Samples that keep contradicting each other have noisier stamps than was allowed for.
         if noisier:
             self._slack_s = min(8 * self._slack_s, _GREATEST_SLACK_S)
-        track = Track(self._tolerance, hint, self._slack_s)
+        track = Track(self._tolerance, hint, self._slack_s, pathless=self._pathless)
         track.add(first)
         return track
 
@@ -105,4 +114,10 @@ class SourceFilter:
 
     def poll_advice(self, interval_s: float) -> int:
         """Whether to poll faster (-1), slower (+1) or as now (0)."""
-        return 0
+        known, inference = self.estimate(), self._track.route.inference
+        if known is None or inference is None:
+            return -1
+        sigma_s = known.at(known.raw_ns + round(interval_s * SECOND_NS)).sigma_s
+        round_trip_s = self.delay_s or 0.0
+        least_noise_s = max(self._precision_s, 0.0 if round_trip_s else inference.delays.blur_s(), 1e-9)
+        return self._pacer.advice(sigma_s, round_trip_s, least_noise_s)

@@ -22,6 +22,8 @@ _CONVERGED_NATS = 0.1
 _LONGEST_STEP = 1.5
 _NUDGE = 1e-4
 _MOST_QUEUES = 3
+_LEGS_FOR_DETAIL = 24
+_LEGS_FOR_CEILING = 96
 
 
 class Fit(NamedTuple):
@@ -115,7 +117,7 @@ class _Problem:
 
 def _extensions(law: Law, widest_s: float) -> Iterator[Law]:
     """Starting points with one queue more: a longer one, and a shorter one."""
-    decays = [decay for _, decay in law.queues]
+    decays = [abs(decay) for _, decay in law.queues]
     added = [Queue(0.1, max(1 / widest_s, min(decays) / 1000) if min(decays) < IDLE else 1 / widest_s)]
     if max(decays) < IDLE:
         added.append(Queue(0.3, max(8 * max(decays), 1 / law.typical_s)))
@@ -125,7 +127,19 @@ def _extensions(law: Law, widest_s: float) -> Iterator[Law]:
 
 
 def _parameters(fit: Fit) -> int:
-    return sum(1 if decay == IDLE else 2 for _, decay in fit.law.queues)
+    """One for each share and decay, and more for what a filter's own errors can imitate."""
+    decays = [decay for _, decay in fit.law.queues]
+    if decays == [IDLE]:
+        return 1
+    return sum(2 if 0 < decay < IDLE else 3 for decay in decays)
+
+
+def _with_leak(law: Law, share: float) -> Law:
+    """A ceiling on the delay is never certain, and a leg above it must not be taken for a new route."""
+    if (widest := min(decay for _, decay in law.queues)) > 0:
+        return law
+    kept = (Queue(old * (1 - share), decay) for old, decay in law.queues)
+    return law._replace(queues=(*kept, Queue(share, -widest)))
 
 
 def fit_law(residuals: Sequence[Residual], price_nats: float, *, queued: bool = True) -> Fit:
@@ -143,18 +157,21 @@ def fit_law(residuals: Sequence[Residual], price_nats: float, *, queued: bool = 
 
     def worth(fit: Fit) -> float:
         # Until there are legs enough to tell, a queue is likelier than none.
-        return fit.nats - price_nats * max(_parameters(fit), 2 - min(count / 100, 1))
+        return fit.nats - price_nats * max(_parameters(fit), 3.5 - count / 64)
 
     blur_s2 = max((ordered[count // 8][0] - low_s) ** 2, gap_s**2)
     single = problem.climb(Law(blur_s2, (Queue(1.0, 1 / typical_s),), typical_s), low_s)
+    if count >= _LEGS_FOR_CEILING and gaussian.nats > single.nats - count / 10:
+        slot = Queue(1.0, -1 / max(2.2 * (middle_s - low_s), _LEAST_S))
+        single = max(single, problem.climb(Law(blur_s2, (slot,), typical_s), low_s), key=worth)
     best = max(gaussian, single, key=worth)
     idle = Fit(Law(blur_s2, (Queue(1.0, IDLE),), typical_s), low_s, 0.0)
     parents = [single, gaussian if gaussian.nats > single.nats - count / 10 else idle]
     widest_s = max(high_s - low_s, 3 * typical_s)
-    for _ in range(_MOST_QUEUES - 1 if count >= 24 else 0):
+    for _ in range(_MOST_QUEUES - 1 if count >= _LEGS_FOR_DETAIL else 0):
         children = [problem.climb(law, p.shift_s) for p in parents for law in _extensions(p.law, widest_s)]
         child = max(children, key=worth)
         if worth(child) <= worth(best):
             break
         best, parents = child, [child]
-    return best
+    return best._replace(law=_with_leak(best.law, 4 / count))

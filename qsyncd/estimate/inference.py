@@ -11,6 +11,10 @@ from qsyncd.measurement import SECOND_NS
 
 _LONGEST_ROUND_LEGS = 64
 _REFIT_ROUNDS = 256
+_SETTLED_ROUNDS = 12
+"""Before this, a surprise is likelier to come from a poor law than from a new route."""
+_JUMP = 0.3
+"""The jump of the rate that the bank's sentry expects, in typical delays a round."""
 _RESTIVE_ROUNDS = 16
 """Jumps of the rate that come closer together than this are really wander."""
 
@@ -37,7 +41,7 @@ class Inference:
         departed = None
         for leg in legs:
             self._observe(leg)
-            if self.delays.detached(leg.direction):
+            if self.rounds >= _SETTLED_ROUNDS and self.delays.detached(leg.direction):
                 departed = self.bank.leader.belief
             self._round.append(leg.direction)
             if self._round[0] * leg.direction <= 0 or len(self._round) >= _LONGEST_ROUND_LEGS:
@@ -60,6 +64,8 @@ class Inference:
         residual = excess(leader, offset_s, direction, lag_s)
         round_s = (self.raw_ns - self._round_ns) / SECOND_NS
         self._challengers.provoke(leader, direction, residual, usual, round_s)
+        if self.rounds < _SETTLED_ROUNDS:
+            self._challengers.route = None
         par = self.bank.observe(offset_s, direction, lag_s, self.delays.present(direction, usual))
         self._challengers.observe(offset_s, direction, lag_s, usual, par)
         self.delays.record(direction, usual, residual)
@@ -70,7 +76,9 @@ class Inference:
         self.round_s = (self.raw_ns - self._round_ns) / SECOND_NS
         self._round, self._round_ns = [], self.raw_ns
         route = self._challengers.route
-        if winner := self._challengers.close_round(self.bank.close_round(route.evidence if route else 0.0)):
+        jump_sigma = _JUMP * self.delays.typical_s() / self.round_s if self.round_s else 0.0
+        par = self.bank.close_round(route.evidence if route else 0.0, jump_sigma)
+        if winner := self._challengers.close_round(par):
             rerouted = winner is route
             if not rerouted and self.calm_rounds < min(_RESTIVE_ROUNDS, self.rounds):
                 self.bank.loosen()

@@ -2,6 +2,7 @@
 
 A queue only ever adds delay, and a timestamp errs both ways. So the delay is taken to be a Gaussian
 blur plus one of a few exponential queues, which covers an idle path, a steady load and a heavy tail.
+One queue may instead be uniform, as the wait for a time slot or behind a single packet is.
 A little probability is left over for strays, which follow no law and so move nothing.
 """
 
@@ -20,11 +21,11 @@ _NARROW = 20.0
 
 
 class Queue(NamedTuple):
-    """An exponential delay that a share of the legs meet."""
+    """A delay that a share of the legs meet."""
 
     share: float
     decay_per_s: float
-    """The reciprocal of the mean."""
+    """The reciprocal of an exponential delay's mean or, if negative, of a uniform delay's range."""
 
 
 class Law(NamedTuple):
@@ -49,10 +50,16 @@ class Law(NamedTuple):
         slope = curvature = 0.0
         for share, decay in queues:
             width = decay * spread_s
-            if width > _NARROW:
+            if abs(width) > _NARROW:
                 density += share * bell
                 slope += share * bell_slope
                 curvature += share * bell * (z * z - 1) / (spread_s * spread_s)
+            elif width < 0:
+                beyond = z + 1 / width
+                far_bell = _GAUSS * exp(-0.5 * beyond * beyond) / spread_s
+                density -= share * decay * 0.5 * (erfc(beyond * _ROOT_HALF) - erfc(z * _ROOT_HALF))
+                slope -= share * decay * (bell - far_bell)
+                curvature -= share * decay * (bell_slope + beyond * far_bell / spread_s)
             else:
                 part = 0.5 * decay * exp(width * (0.5 * width - z)) * erfc((width - z) * _ROOT_HALF)
                 part_slope = decay * (bell - part)

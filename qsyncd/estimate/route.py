@@ -15,8 +15,6 @@ from qsyncd.estimate.startup import start
 _INFANCY_LEGS = 16
 """Until this many legs, every measurement is followed by a replay. After it, every doubling is."""
 _YOUTH_LEGS = 256
-_SETTLED_ROUNDS = 12
-"""Before this, a surprise is likelier to come from a poor law than from a new route."""
 
 
 def _enough(legs: list[Observation]) -> bool:
@@ -48,7 +46,7 @@ class Route:
             if self.youth is None and rounds >= self._replay_at and rounds < _YOUTH_LEGS:
                 self._replay_at = 2 * rounds
                 self.inference.refit()
-            return departed if rounds >= _SETTLED_ROUNDS else None
+            return departed
         return None
 
     def _remember(self, youth: list[list[Observation]], legs: list[Observation]) -> list[Observation] | None:
@@ -76,6 +74,7 @@ class Route:
         else:
             # Better laws give better residuals, which give better laws.
             for _ in range(2):
+                self._habits = self.inference.bank.habits
                 self.inference.delays.refit()
                 self.inference.delays.forget()
                 self.inference = replayed(self.inference.delays)

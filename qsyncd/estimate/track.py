@@ -18,10 +18,10 @@ _REBASE_S = 64.0
 _DRIFT_MEMORIES = 4.0
 
 
-def directed(measurement: Measurement) -> list[tuple[Leg, int]]:
+def directed(measurement: Measurement, *, pathless: bool) -> list[tuple[Leg, int]]:
     """The legs of a measurement, each with its direction."""
     outbound, inbound = measurement.outbound, measurement.inbound
-    if outbound and outbound == inbound:
+    if pathless and outbound:
         return [(outbound, PATHLESS)]
     return [(leg, direction) for leg, direction in ((outbound, OUTBOUND), (inbound, INBOUND)) if leg]
 
@@ -32,7 +32,8 @@ class Track:
     Until their noise has been measured, stamps are taken to be within `slack_s` of the truth.
     """
 
-    def __init__(self, tolerance: float, hint: RateHint | None, slack_s: float) -> None:
+    def __init__(self, tolerance: float, hint: RateHint | None, slack_s: float, *, pathless: bool) -> None:
+        self._pathless = pathless
         self.route = Route(hint, Habits())
         self._tolerance = tolerance
         self._envelope = Envelope(tolerance)
@@ -53,18 +54,20 @@ class Track:
         self._raw_ns = max(self._raw_ns, legs[0].raw_ns, legs[-1].raw_ns)
         departed = self.route.add(legs)
         if inference := self.route.inference:
-            self._measure_slack(inference, legs[0].direction)
+            self._measure_slack(inference, measurement.precision_s)
         for leg in legs:
             self._envelope.narrow(leg, self._slack_s)
         if inference and departed:
             self._reroute(inference, departed)
         elif inference:
-            self._detour.review(inference.bank.leader.belief, inference.raw_ns, inference.rounds)
+            self._detour.review(
+                inference.bank.leader.belief, inference.raw_ns, inference.rounds, inference.delays.blur_s()
+            )
             self._keep_small(inference)
         return set()
 
     def _observations(self, measurement: Measurement) -> list[Observation]:
-        legs = directed(measurement)
+        legs = directed(measurement, pathless=self._pathless)
         if self._origin_ns is None:
             self._raw_ns, self._origin_ns = legs[0][0].raw_ns, legs[0][0].reference_ns - legs[0][0].raw_ns
         origin_ns, precision_s = self._origin_ns, measurement.precision_s
@@ -73,10 +76,11 @@ class Track:
             for (raw_ns, reference_ns), direction in legs
         ]
 
-    def _measure_slack(self, inference: Inference, direction: int) -> None:
+    def _measure_slack(self, inference: Inference, precision_s: float) -> None:
         # Noise in the stamps can make a leg seem to arrive before it left only if it exceeds the path.
-        noise_s = math.sqrt(inference.delays.usual(direction).blur_s2) * (1 + 4 / (inference.rounds + 1))
-        self._slack_s = max(_NOISE_SIGMAS * noise_s - inference.bank.leader.belief.f, 0.0)
+        # The envelope allows for the declared precision by itself.
+        noise_s = max(inference.delays.blur_s() - precision_s, 0.0) * (1 + 4 / (inference.rounds + 1))
+        self._slack_s = max(_NOISE_SIGMAS * noise_s - max(inference.bank.leader.belief.f, 0.0), 0.0)
         if not self.ready:
             self.ready, self._envelope = True, Envelope(self._tolerance)
             for legs in (self.route.youth or [])[:-1]:
@@ -84,9 +88,12 @@ class Track:
                     self._envelope.narrow(leg, self._slack_s)
 
     def _reroute(self, old: Inference, before: Belief) -> None:
+        habits = old.bank.habits
         well_known = old.rounds >= _WELL_KNOWN_ROUNDS
-        self._detour.reroute(before, old.raw_ns, old.bank.leader.wander, well_known=well_known)
-        self.route = Route(RateHint(before.r, 2 * math.sqrt(before.rr)), old.bank.habits)
+        self._detour.reroute(
+            before, old.raw_ns, old.bank.leader.wander, old.delays.blur_s(), well_known=well_known
+        )
+        self.route = Route(RateHint(before.r, 2 * math.sqrt(before.rr)), habits._replace(walk=habits.home))
 
     def _keep_small(self, inference: Inference) -> None:
         """Move whole seconds of phase into the integer origin, or floats would lose the nanoseconds."""

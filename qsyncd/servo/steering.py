@@ -17,6 +17,7 @@ from qsyncd.servo.law import LAWS, rho
 
 _GLIDE_MEMORIES = 0.08
 """The path closes a gap in this share of the estimator's memory. Faster would trade rate for time."""
+_SHORTEST_GLIDE_POLLS = 0.125
 _LONGEST_GLIDE_POLLS = 4.0
 _PERIODS_IN_POLL = 4
 _DRIFT_IN_PERIOD_S = 20e-6
@@ -28,6 +29,7 @@ _JITTER_STEP = 1.2
 _SIGNIFICANT_SIGMAS = 4.0
 _URGENT_S = 250e-6
 """A smaller gap is closed by gliding even if it is significant, which spares the rate."""
+_URGENT_RATE = 5e-6
 _SLEW_PERIODS = 1.5
 """A slew closes its gap over this many periods, so that a late wake-up does not overshoot."""
 _LOST_QUANTA = 4.0
@@ -51,7 +53,7 @@ def _pace(estimate: Estimate, poll_s: float) -> tuple[float, float]:
     memory_s = estimate.sigma_s / estimate.rate_sigma
     return (
         min(poll_s / _PERIODS_IN_POLL, _DRIFT_IN_PERIOD_S / estimate.rate_sigma),
-        min(_GLIDE_MEMORIES * memory_s, _LONGEST_GLIDE_POLLS * poll_s),
+        max(_SHORTEST_GLIDE_POLLS * poll_s, min(_GLIDE_MEMORIES * memory_s, _LONGEST_GLIDE_POLLS * poll_s)),
     )
 
 
@@ -86,7 +88,7 @@ class Servo:
         if not self._seeded or abs(now.clock_ns - path_ns) > _LOST_QUANTA * self.quantum_s * SECOND_NS:
             path_ns, self._seeded = now.clock_ns, False
         gap_s = (path_ns - estimate.reference_ns) / SECOND_NS
-        slewing = abs(gap_s) > _SIGNIFICANT_SIGMAS * estimate.sigma_s + _URGENT_S
+        slewing = abs(gap_s) > _SIGNIFICANT_SIGMAS * estimate.sigma_s + max(_URGENT_S, _URGENT_RATE * poll_s)
         period_s, glide_s = (0.0, 0.0) if slewing else _pace(estimate, poll_s)
         unit = self._scale(self.tuning.period_seconds or self._actuator.period_s(period_s), estimate)
         glide_s = max(glide_s, _SLEW_PERIODS * self.period_s)
