@@ -4,16 +4,13 @@ import csv
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
 import click
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import track
 
 from qsyncd.analysis.extra import check_picture_path
 from qsyncd.cli.options import PATH, SECONDS, echo_json, json_option
@@ -153,15 +150,19 @@ def _csv_writer(path: Path | None, *, labelled: bool) -> Iterator[Sink]:
         raise QsyncdError(f"cannot write {path}: {error.strerror}; choose another path for --csv") from None
 
 
+def _progress(label: str) -> Iterable[int]:
+    steps = range(1, _PROGRESS_STEPS + 1)
+    if not sys.stderr.isatty():
+        return steps
+    from rich import console, markup, progress
+
+    title = markup.escape(printable(label))
+    return progress.track(steps, title, console=console.Console(stderr=True), transient=True)
+
+
 def _run(label: str, scenario: Scenario, seed: int | None, sink: Sink | None, *, show_log: bool) -> Summary:
     simulation = Simulation(scenario, seed=seed, on_row=partial(sink, label) if sink else None)
-    for step in track(
-        range(1, _PROGRESS_STEPS + 1),
-        escape(printable(label)),
-        console=Console(stderr=True),
-        transient=True,
-        disable=not sys.stderr.isatty(),
-    ):
+    for step in _progress(label):
         simulation.run(scenario.duration_seconds * step / _PROGRESS_STEPS)
     if show_log:
         for line in simulation.log:

@@ -189,9 +189,11 @@ class Engine:
         self.context.synchronized = standing.synchronized
         if estimate:
             self.leaps.track(estimate)
-            self._recorder.period(now, estimate, setting.rate, synchronized=standing.synchronized)
+            self._recorder.before_rate(estimate, setting.rate)
             self.tally.period(self.servo, (now.clock_ns - estimate.reference_ns) / SECOND_NS)
         self._outbox += [SetRate(setting), Publish(self._status(now, estimate))]
+        if estimate and standing.synchronized:
+            self._recorder.after_rate(estimate)
         self._helm.due_ns = min(self._helm.due_ns, self.leaps.next_moment_ns(now.raw_ns))
 
     def _status(self, now: Reading, estimate: Estimate | None) -> Status:

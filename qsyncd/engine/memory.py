@@ -37,19 +37,19 @@ class Recorder:
             text = f"the saved drift of {-memory.rate * 1e6:.0f} ppm is implausible; learning it again"
             outbox.append(Notice(logging.WARNING, text))
 
-    def period(self, now: Reading, estimate: Estimate, rate: float, *, synchronized: bool) -> None:
-        """Take note of a control period that is about to run the clock at `rate`."""
-        self.resting_rate = estimate.rate
-        # A rate outlives a killed daemon, so `release` must know the way back before a slew starts.
+    def before_rate(self, estimate: Estimate, rate: float) -> None:
+        """A rate outlives a killed daemon, so `release` must know the way back before a slew starts."""
+        self.resting_rate, saved = estimate.rate, self._memory.resting_rate
         was_slewing, self._slewing = self._slewing, abs(rate - estimate.rate) > PLAUSIBLE_RATE
-        saved = self._memory.resting_rate
-        unsaved = self._slewing and not was_slewing and (saved is None or abs(saved - estimate.rate) > 1e-6)
-        if synchronized and now.raw_ns >= self._due_ns:
-            self._due_ns = now.raw_ns + self._interval_ns
-            self._interval_ns = min(2 * self._interval_ns, _LAST_INTERVAL_NS)
-            self.save(estimate)
-        elif unsaved:
+        if self._slewing and not was_slewing and (saved is None or abs(saved - estimate.rate) > 1e-6):
             self.save(None)
+
+    def after_rate(self, synchronized: Estimate) -> None:
+        """Routine saves come last in a period, as the disk may be slow."""
+        if synchronized.raw_ns >= self._due_ns:
+            self._due_ns = synchronized.raw_ns + self._interval_ns
+            self._interval_ns = min(2 * self._interval_ns, _LAST_INTERVAL_NS)
+            self.save(synchronized)
 
     def save(self, synchronized: Estimate | None) -> None:
         """The learned rate and the time are replaced only by those of a synchronized clock."""

@@ -40,8 +40,8 @@ class Oscillator:
         self._fraction_ns = 0.0
 
     def raw_ns(self, true_ns: int) -> int:
-        while true_ns >= self._next_ns:
-            self._begin_second()
+        if true_ns >= self._next_ns:
+            self._catch_up(true_ns)
         if not self.running:
             return self._raw_ns
         elapsed_ns = true_ns - self._since_ns
@@ -58,21 +58,27 @@ class Oscillator:
 
     def _settle(self, true_ns: int) -> None:
         self.raw_ns(true_ns)
-        self._advance(true_ns)
+        self._gain(true_ns, (true_ns - self._since_ns) * self.error)
 
-    def _advance(self, true_ns: int) -> None:
+    def _gain(self, true_ns: int, gained_ns: float) -> None:
+        """Move the anchor to `true_ns`, by which the crystal has gained this much on true time."""
         if self.running:
-            elapsed_ns = true_ns - self._since_ns
-            whole_ns, self._fraction_ns = divmod(self._fraction_ns + elapsed_ns * self.error, 1)
-            self._raw_ns += elapsed_ns + int(whole_ns)
+            whole_ns, self._fraction_ns = divmod(self._fraction_ns + gained_ns, 1)
+            self._raw_ns += true_ns - self._since_ns + int(whole_ns)
         self._since_ns = true_ns
 
-    def _begin_second(self) -> None:
-        true_ns = self._next_ns
-        self._advance(true_ns)
-        self._next_ns += SECOND_NS
-        self._walk += self._gauss(0.0, self._wander)
-        error = (
-            self._walk + self._aging_per_ns * true_ns + self._swing * math.sin(self._radians_per_ns * true_ns)
-        )
-        self.error = error if abs(error) < _MAX_ERROR else math.copysign(_MAX_ERROR, error)
+    def _catch_up(self, true_ns: int) -> None:
+        """Draw the rate of each second that has begun. This is the simulator's innermost loop."""
+        gauss, wander, walk, error = self._gauss, self._wander, self._walk, self.error
+        since_ns, gained_ns = self._since_ns, 0.0
+        for second_ns in range(self._next_ns, true_ns + 1, SECOND_NS):
+            gained_ns += (second_ns - since_ns) * error
+            since_ns = second_ns
+            walk += gauss(0.0, wander)
+            error = walk + self._aging_per_ns * second_ns
+            if self._swing:
+                error += self._swing * math.sin(self._radians_per_ns * second_ns)
+            if not -_MAX_ERROR < error < _MAX_ERROR:
+                error = math.copysign(_MAX_ERROR, error)
+        self._gain(since_ns, gained_ns)
+        self._walk, self.error, self._next_ns = walk, error, since_ns + SECOND_NS

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from qsyncd.clock.protocol import Leap
-from qsyncd.config.base import Line, Settings, fold_keys
+from qsyncd.config.base import Settings, fold_keys
 from qsyncd.config.explain import nearest, validate
 from qsyncd.config.model import MAX_SOURCES, Config, SourceFile
 from qsyncd.engine.actions import Memory
@@ -45,7 +45,7 @@ class SavedSettings(Settings):
 class Scenario(Config):
     """Every table of the daemon's configuration is allowed here too."""
 
-    description: Line = Field("", description="One line for `--list`.")
+    description: str = Field("", description="One line for `--list`.")
     seed: int = Field(1, ge=0, description="Decides all that is random.")
     start: datetime = Field(
         datetime(2030, 3, 1, tzinfo=UTC), description="The true time at the start, in UTC."

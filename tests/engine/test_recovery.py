@@ -2,6 +2,7 @@
 
 import pytest
 
+from qsyncd.engine.actions import Save, SetRate
 from tests.sim.runs import Run, event, servers, sources
 
 
@@ -125,6 +126,16 @@ def test_a_slew_does_not_outlive_the_daemon(killed):
     run = Run(event=[event("step", 1000, seconds=100), stop, event("outage", 1050, 100)]).run(1055)
     assert run.world.clock.setting.rate == pytest.approx(-0.05 if killed else -100e-6, rel=0.01)
     assert abs(run.run(1061).row().rate_error_ppm) < 1
+
+
+def test_the_way_back_is_saved_before_a_slew_and_routine_saves_delay_no_rate():
+    actions = Run().run(100).actions(Save | SetRate)
+    saves = [index for index, (_, action) in enumerate(actions) if isinstance(action, Save)]
+    (saved_s, save), (slewed_s, slew) = actions[saves[0] : saves[0] + 2]
+    assert (saved_s, slew.setting.rate < -0.01) == (slewed_s, True)
+    assert save.memory.resting_rate == pytest.approx(-100e-6, abs=50e-6)
+    assert len(saves) > 2
+    assert all(actions[index - 1][0] == actions[index][0] for index in saves[1:])
 
 
 def test_the_log_is_silent_while_all_is_well():

@@ -112,6 +112,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
         ('[[event]]\nkind = "server"\nat_seconds = 1\nchange = { address = "::1" }', "cannot change"),
         ('[[server]]\naddress = "ntp.example"', "give the name as dns"),
         ('[[server]]\naddress = "::1"\n[[server]]\naddress = "[::1]:123"', "2 servers are called"),
+        ("", "sets nothing"),
         ("[servo]\nalpha = 4", "unstable"),
     ],
 )
