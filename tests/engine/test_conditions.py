@@ -88,6 +88,8 @@ def test_a_leap_second(leap):
 def test_loss_of_a_third_of_all_packets():
     run = Run(network={"loss": 1 / 3}).run(LENGTH_S)
     assert run.states(210) <= {"synchronized", "holdover"}
+    # Eight exchanges in a row are lost now and then.
+    assert sum(row.state == "holdover" for row in run.rows) < 0.1 * len(run.rows)
     assert run.worst_s(210) < 0.001
     assert run.rms_s(210) < 300e-6
 
