@@ -1,6 +1,7 @@
 """NTS sources in the simulator: the real engine and real packets, in virtual time."""
 
 from itertools import pairwise
+from random import Random
 
 import pytest
 
@@ -195,3 +196,27 @@ def test_field_case_11_no_check_is_provisional_once_time_is_known():
     renewal = change(200, key_generation=1, valid_from_seconds=86_400)
     run = Run(source=PROVISIONAL, oscillator=NO_RTC, event=[renewal]).run(1000)
     assert "not valid yet" in run.source.reason
+
+
+def random_faults(random):
+    for generation in range(1, 7):
+        at_s, duration_s = random.uniform(0, 800), random.choice([1, 30, 200])
+        lasting = {"at_seconds": at_s, "duration_seconds": duration_s}
+        yield from random.choice(
+            [
+                [change(at_s, key_generation=generation)],
+                [change(at_s, key_exchange=False), change(at_s + duration_s, key_exchange=True)],
+                [lasting | {"kind": "outage"}],
+                [{"kind": "suspend", "at_seconds": 130 * generation, "duration_seconds": 100}],
+                [lasting | {"kind": "restart", "killed": random.random() < 0.5}],
+            ]
+        )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_after_any_mix_of_faults_it_recovers_and_no_cookie_was_sent_twice(seed):
+    random = Random(seed)
+    source = {"minpoll": 4, "maxpoll": 6, "refresh_seconds": random.choice([100, 1e6])}
+    run = Run(source=source, event=list(random_faults(random)), seed=seed).run(1500)
+    assert run.is_right()
+    assert len(set(run.sent(Kind.COOKIE))) == len(run.packets)

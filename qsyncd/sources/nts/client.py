@@ -244,7 +244,6 @@ class NtsClient(NtpClient):
         self._keyring = Keyring(session, made_raw_ns)
         self._avoid = [peer for peer in self._avoid if peer != session.peer]
         if self._failure:
-            self.health.problem = ""
             self._schedule.hurry()
         servers = session.servers
         first = servers.index(self.server) + self._leaving if self.server in servers else 0
