@@ -171,6 +171,13 @@ def test_shares_the_ports_with_ptp4l_and_with_another_source(namespace, new_name
     local.process.wait_for(lambda: counted(local, "rx_Delay_Resp") > before + 5, "unicast answers to ptp4l")
 
 
+@pytest.mark.parametrize("scope", [14, 2])
+def test_a_second_source_on_a_port_works_over_ipv6(namespace, server, scope):
+    master = Ptp4l(server, MASTER, "network_transport UDPv6", f"udp6_scope {scope}", "domainNumber 1")
+    sources = (ptp_source(f'transport = "udpv6"\nipv6_scope = {scope}\ndomain = {n}') for n in (0, 1))
+    wait_following(Daemon(namespace, "".join(sources)), master, 1)
+
+
 def test_ptp4l_can_start_after_the_daemon(namespace, server):
     master = Ptp4l(server, MASTER)
     daemon = Daemon(namespace, ptp_source())
