@@ -1,3 +1,5 @@
+from itertools import groupby
+
 import pytest
 
 from tests.sim.runs import Run, address, event, servers, sources
@@ -121,7 +123,7 @@ def test_the_last_source_is_followed_once_holdover_has_run_out():
 def test_a_source_that_is_only_just_wrong_does_not_come_and_go():
     run = Run(server=servers(0, 0, 0.0006), poll=4)
     states = [run.run(until_s).source_states()[2] for until_s in range(100, 1500, 16)]
-    assert states.count("falseticker") > 0.9 * len(states)
+    assert len(list(groupby(states))) <= 4
     assert 1 <= len(run.lines(address(3))) <= 3
 
 
