@@ -24,6 +24,7 @@ _NUDGE = 1e-4
 _MOST_QUEUES = 3
 _LEGS_FOR_DETAIL = 24
 _LEGS_FOR_CEILING = 96
+_LEGS_FOR_TAIL = 200
 
 
 class Fit(NamedTuple):
@@ -135,11 +136,9 @@ def _parameters(fit: Fit) -> int:
 
 
 def _with_leak(law: Law, share: float) -> Law:
-    """A ceiling on the delay is never certain, and a leg above it must not be taken for a new route."""
-    if (widest := min(decay for _, decay in law.queues)) > 0:
-        return law
+    """Add a long queue that the window was too short to show, so that a late leg is no shock."""
     kept = (Queue(old * (1 - share), decay) for old, decay in law.queues)
-    return law._replace(queues=(*kept, Queue(share, -widest)))
+    return law._replace(queues=(*kept, Queue(share, 1 / (3 * law.typical_s))))
 
 
 def fit_law(residuals: Sequence[Residual], price_nats: float, *, queued: bool = True) -> Fit:
@@ -174,4 +173,6 @@ def fit_law(residuals: Sequence[Residual], price_nats: float, *, queued: bool = 
         if worth(child) <= worth(best):
             break
         best, parents = child, [child]
-    return best._replace(law=_with_leak(best.law, 4 / count))
+    if count < _LEGS_FOR_TAIL or any(decay < 0 for _, decay in best.law.queues):
+        return best._replace(law=_with_leak(best.law, min(2 / count, 0.1)))
+    return best

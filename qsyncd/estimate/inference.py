@@ -2,10 +2,11 @@
 
 from functools import partial
 
-from qsyncd.estimate.bank import Bank, Habits
+from qsyncd.estimate.bank import Bank
 from qsyncd.estimate.belief import Belief, excess, with_moved_floor
 from qsyncd.estimate.challengers import Challengers
 from qsyncd.estimate.delays import Delays
+from qsyncd.estimate.models import Habits
 from qsyncd.estimate.observation import Observation
 from qsyncd.measurement import SECOND_NS
 

@@ -7,7 +7,7 @@ Intervals come in powers of two, so the advice alternates between the two around
 import math
 from collections import deque
 
-_WORTHWHILE = 0.8
+_WORTHWHILE = 0.95
 """The uncertainty at which to poll, in ordinary delays."""
 _ROUND_TRIPS = 32
 _FEWEST_ROUND_TRIPS = 4

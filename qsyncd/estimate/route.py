@@ -4,17 +4,18 @@ A filter that starts with the wrong idea of the noise takes long to live it down
 are kept, and filtered again from the start with what has been learned since.
 """
 
-from qsyncd.estimate.bank import Habits
 from qsyncd.estimate.belief import Belief
 from qsyncd.estimate.delays import Delays
 from qsyncd.estimate.estimate import RateHint
 from qsyncd.estimate.inference import Inference
+from qsyncd.estimate.models import Habits
 from qsyncd.estimate.observation import INBOUND, OUTBOUND, PATHLESS, Observation
 from qsyncd.estimate.startup import start
 
 _INFANCY_LEGS = 16
 """Until this many legs, every measurement is followed by a replay. After it, every doubling is."""
-_YOUTH_LEGS = 256
+_YOUTH_LEGS = 128
+_GROWING_ROUNDS = 200
 
 
 def _enough(legs: list[Observation]) -> bool:
@@ -42,8 +43,8 @@ class Route:
         elif self.inference:
             departed = self.inference.add(legs)
             rounds = self.inference.rounds
-            # Where one direction is much the busier, the replays end before the other is well known.
-            if self.youth is None and rounds >= self._replay_at and rounds < _YOUTH_LEGS:
+            # The laws go on being fitted at each doubling, until the regular fits take over.
+            if self.youth is None and rounds >= self._replay_at and rounds < _GROWING_ROUNDS:
                 self._replay_at = 2 * rounds
                 self.inference.refit()
             return departed
@@ -74,10 +75,10 @@ class Route:
         else:
             # Better laws give better residuals, which give better laws.
             for _ in range(2):
-                self._habits = self.inference.bank.habits
+                self._habits = self.inference.bank.ladder.habits
                 self.inference.delays.refit()
                 self.inference.delays.forget()
                 self.inference = replayed(self.inference.delays)
         self._replay_at = 0 if len(history) < _INFANCY_LEGS else 1 << len(history).bit_length()
         if self._replay_at > _YOUTH_LEGS:
-            self.youth, self._replay_at = None, 2 * self.inference.rounds + 4
+            self.youth, self._replay_at = None, max(2 * self.inference.rounds, _INFANCY_LEGS)

@@ -28,7 +28,7 @@ def _likeliest_rate(slope: float, sigma: float, hint: RateHint | None) -> RateHi
     """Of the hint, an ordinary crystal and anything at all, the prior that best explains the slope."""
     priors = [(1.0, _CRYSTAL), (0.02, _ANYTHING)]
     if hint:
-        priors.append((1.0, hint))
+        priors.append((10.0, hint))
 
     def evidence(entry: tuple[float, RateHint]) -> float:
         chance, prior = entry
@@ -64,5 +64,6 @@ def start(legs: Sequence[Observation], hint: RateHint | None) -> Start:
         phase_s, floor_s, ff = (upper_s + lower_s) / 2, (upper_s - lower_s - scale_s) / 2, scale_s**2
     else:
         phase_s, floor_s, ff = median(levels[PATHLESS]), 0.0, 0.0
-    pp = (4 * scale_s) ** 2
+    # Any looser, and a late first leg would be taken for the phase.
+    pp = scale_s**2
     return Start(Belief(phase_s, rate, 0, floor_s, pp, 0, 0, 0, rate_variance, 0, 0, 0, 0, ff), scale_s)

@@ -2,12 +2,12 @@
 
 import math
 
-from qsyncd.estimate.bank import Habits
 from qsyncd.estimate.belief import Belief
 from qsyncd.estimate.detour import Detour
 from qsyncd.estimate.envelope import Envelope
 from qsyncd.estimate.estimate import Estimate, RateHint
 from qsyncd.estimate.inference import Inference
+from qsyncd.estimate.models import Habits
 from qsyncd.estimate.observation import INBOUND, OUTBOUND, PATHLESS, Observation
 from qsyncd.estimate.route import Route
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
@@ -88,7 +88,7 @@ class Track:
                     self._envelope.narrow(leg, self._slack_s)
 
     def _reroute(self, old: Inference, before: Belief) -> None:
-        habits = old.bank.habits
+        habits = old.bank.ladder.habits
         well_known = old.rounds >= _WELL_KNOWN_ROUNDS
         self._detour.reroute(
             before, old.raw_ns, old.bank.leader.wander, old.delays.blur_s(), well_known=well_known
