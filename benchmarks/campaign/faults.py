@@ -11,6 +11,7 @@ from qsyncd.sim import Scenario
 
 POLLS = 200
 """The length of a run, at its slowest polling."""
+_POLLING = ((0, 0), (0, 1), (2, 2), (2, 3), (4, 4), (4, 5), (6, 6), (6, 7), (6, 10))
 POOL = "pool.example"
 
 
@@ -137,13 +138,9 @@ FAULTS = [name for name in vars(_Script) if not name.startswith("_")]
 
 def scenario_for(seed):
     random = Random(f"campaign {seed}")
-    minpoll = random.choice((0, 2, 4, 6))
-    polling = {
-        "minpoll": minpoll,
-        "maxpoll": minpoll + random.choice((0, 0, 1)),
-        "burst": random.random() < 0.9,
-    }
-    poll_s = 2.0 ** polling["maxpoll"]
+    minpoll, maxpoll = random.choice(_POLLING)
+    polling = {"minpoll": minpoll, "maxpoll": maxpoll, "burst": random.random() < 0.9}
+    poll_s = 2.0**maxpoll
     layout = random.choice(("ntp", "ntp", "ntp", "pool", "nts"))
     count = random.choice((5, 7) if layout == "pool" else (1, 2, 3, 3, 4, 5))
     # Any four of a pool's servers must have an honest majority.
@@ -153,7 +150,9 @@ def scenario_for(seed):
     if layout == "pool":
         sources = [{"kind": "pool", "address": POOL} | polling]
     else:
-        sources = [{"kind": kind, "address": server["address"]} | polling for server in servers]
+        # Without the provisional check, NTS alone rightly never sets a clock that is years behind.
+        keys = polling | ({"provisional_check": True} if kind == "nts" else {})
+        sources = [{"kind": kind, "address": server["address"]} | keys for server in servers]
     slew_ppm = random.choice((50_000, 50_000, 5000))
     script = _Script(random, servers, sources, poll_s)
     faults = random.sample(FAULTS, random.randint(2, 6))
