@@ -72,6 +72,7 @@ def _start() -> None:
 
 def _stop() -> None:
     run("systemctl", "stop", SERVICE)
+    run("systemctl", "reset-failed", "qsyncd*")
 
 
 def _journal() -> str:

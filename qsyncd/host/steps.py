@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from qsyncd.daemon.datagram import describe
-from qsyncd.daemon.state import write_atomically
+from qsyncd.daemon.stored import write_atomically
 from qsyncd.errors import QsyncdError
 from qsyncd.host.layout import Content
 from qsyncd.host.manager import run

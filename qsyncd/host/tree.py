@@ -61,7 +61,9 @@ class Tree:
         except (FileNotFoundError, NotADirectoryError):
             return []
         except OSError as error:
-            raise ConfigError(f"cannot list {folder}: {error.strerror}; run this as root") from None
+            raise ConfigError(
+                f"cannot list {folder}: {error.strerror}; check the path and its permissions"
+            ) from None
 
     def _outside(self, path: Path) -> Path:
         return self.root / path.relative_to(TOP)

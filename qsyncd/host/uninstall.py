@@ -51,6 +51,7 @@ def _remove_service(plan: Plan, record: Record) -> None:
             plan.warnings.append(f"{path} was edited, and stays; remove it yourself")
     if live:
         plan.run("systemctl", "daemon-reload")
+        plan.try_to_run("systemctl", "reset-failed", "qsyncd*")
         plan.try_to_run("systemctl", "try-restart", "systemd-timedated.service")
 
     rivals = handover.present_rivals(tree)

@@ -20,6 +20,8 @@ from qsyncd.host.tree import Tree
 from qsyncd.sim.responder import Profile, Responder
 from tests.host.commands import put, qsyncd, report
 from tests.monitoring.parts import serving, snapshot_at
+from tests.nts.authority import issue, new_authority
+from tests.nts.key_server import KeyServer
 
 
 @contextmanager
@@ -99,11 +101,9 @@ def test_names_that_fail_or_hang(monkeypatch):
 
 
 def test_an_nts_certificate_is_checked(tmp_path):
-    from tests.nts.key_server import KeyServer
-    from tests.nts.test_handshake import CA, GOOD
-
-    (tmp_path / "ca.pem").write_bytes(CA.pem)
-    with closing(KeyServer(GOOD)) as keys:
+    authority = new_authority()
+    (tmp_path / "ca.pem").write_bytes(authority.pem)
+    with closing(KeyServer(issue(authority, "127.0.0.1"))) as keys:
         source = {"kind": "nts", "address": str(keys.address), "ca_file": str(tmp_path / "ca.pem")}
         assert told(servers.check_servers(Config(source=[source]), 10)).startswith("ok reachability")
         source["certificate_name"] = "other.example"

@@ -266,6 +266,7 @@ def test_files_as_people_save_them(tmp_path, text, save):
         ({"a": "includefile b", "b": "includefile a"}, "include loop"),
         ({"a": "include 0"} | {str(n): f"include {n + 1}" for n in range(20)}, "nested more than"),
         ({"a": "include b\n" * 40, "b": "include c\n" * 40, "c": ""}, "1000 files"),
+        ({"a": "include " + "x/" * 100_000}, "4096 characters"),
         ({"a": "rtcsync\n" * 10_001}, "10000 directives"),
         ({"a": "".join(f"server s{n}.example\n" for n in range(257))}, "more than 256 sources"),
         ({"a": '[[source]]\naddress = "a.example"'}, "check-config"),

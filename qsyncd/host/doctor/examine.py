@@ -1,5 +1,6 @@
 """Running every check, in the order in which one would rule causes out."""
 
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -25,7 +26,7 @@ def examine(
     try:
         config = load_config(config_path, servers)
     except ConfigError as error:
-        if servers or (config_path and not config_path.exists()):
+        if servers or (config_path and not os.path.lexists(config_path)):
             raise
         config = Config()
         yield from (Finding.of("configuration", line) for line in str(error).split("\n"))

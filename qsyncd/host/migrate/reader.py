@@ -14,6 +14,7 @@ from qsyncd.text import MAX_FILE_BYTES, read_text
 MAX_DEPTH = 10
 MAX_FILES = 1000
 MAX_DIRECTIVES = 10_000
+MAX_LINE_CHARACTERS = 4096
 
 # chrony has no comments at the end of a line, but people write them, and ntpd does have them.
 _COMMENT = re.compile(r"^\s*[!;%].*|#.*")
@@ -67,6 +68,11 @@ class Reader:
                 raise ConfigError(
                     f"{directive.path} takes the configuration over the limit of {MAX_DIRECTIVES} "
                     "directives; check that it is the file you meant"
+                )
+            if len(directive.text) > MAX_LINE_CHARACTERS:
+                raise ConfigError(
+                    f"{directive.path}:{directive.line} is over the limit of {MAX_LINE_CHARACTERS} "
+                    "characters for a line; split it"
                 )
             yield directive
 

@@ -1,0 +1,275 @@
+"""From chrony to qsyncd and back, under a real systemd. The tests share one guest, and run in order."""
+
+import json
+import re
+
+import pytest
+
+from tests.nts.authority import issue
+from tests.system.chrony import Chronyd
+from tests.system.guest import HOST, PTP_CLOCK
+from tests.system.processes import wait_for
+from tests.system.steering import CONFIG, Probe
+from tests.system.test_nts import CA, NtsChronyd
+
+RATE_PPM = 137
+CHRONY_CONF = "/etc/chrony/chrony.conf"
+FILES = "find /etc/systemd /etc/sysusers.d /etc/dhcp /etc/NetworkManager /etc/udev /etc/rc?.d ! -type d"
+WAIT_DROP_INS = "/etc/systemd/system/qsyncd-wait.service.d"
+AS_NOBODY = "setpriv --reuid=nobody --regid=nogroup --clear-groups"
+
+
+class Host:
+    def __init__(self, guest):
+        self.guest = guest
+        self.run = guest.run
+        self.probe = Probe(guest)
+        self.files_at_first = None
+
+    def show(self, name, unit="qsyncd"):
+        return self.run(f"systemctl show --value -p {name} {unit}").stdout.strip()
+
+    def runs(self, unit):
+        return self.show("ActiveState", unit) == "active"
+
+    def enabled(self, unit):
+        return self.show("UnitFileState", unit) == "enabled"
+
+    def files(self):
+        return sorted(self.run(f"{FILES} 2>/dev/null", check=False).stdout.split())
+
+    def journal(self):
+        return self.run("journalctl -b -u qsyncd -o cat").stdout
+
+    def metrics(self):
+        return self.run("curl -s http://127.0.0.1:10123/metrics", check=False).stdout
+
+    def wait_for(self, condition, what):
+        return wait_for(condition, lambda: f"{what}\n{self.journal()}", 180, interval_s=1)
+
+    def wait_synchronized(self):
+        self.wait_for(lambda: "\nqsyncd_synchronized 1" in self.metrics(), "synchronization")
+
+    def set_wait_limit(self, seconds):
+        self.guest.write(
+            f"{WAIT_DROP_INS}/limit.conf",
+            f"[Service]\nTimeoutStartSec={seconds + 180}\n"
+            f"ExecStart=\nExecStart=/opt/qsyncd/bin/qsyncd wait --timeout {seconds}\n",
+        )
+
+    def assert_chrony_has_the_clock(self):
+        assert self.runs("chrony")
+        assert self.enabled("chrony")
+        assert not self.runs("qsyncd")
+        assert self.files() == self.files_at_first
+        assert "qsyncd" not in self.run("systemctl --failed").stdout
+
+
+@pytest.fixture(scope="module")
+def host(module_namespace, module_boot):
+    guest = module_boot(*PTP_CLOCK)
+    Chronyd(module_namespace, rate_ppm=RATE_PPM)
+    host = Host(guest)
+    host.run(f"sed -i 's/^server .*/& minpoll 0 maxpoll 0/' {CHRONY_CONF}")
+    host.run("systemctl unmask chrony; systemctl enable --now chrony")
+    host.files_at_first = host.files()
+    return host
+
+
+def test_a_copy_that_the_sandbox_hides_is_refused(host):
+    result = host.run("cp /opt/qsyncd/bin/qsyncd /root/; /root/qsyncd install", check=False)
+    assert result.returncode == 1
+    assert "sandbox hides /root" in result.stderr
+    host.assert_chrony_has_the_clock()
+
+
+def test_a_failed_install_leaves_chrony_running(host):
+    host.guest.write(CONFIG, f'[daemon]\nstate_dir = "/srv/state"\n[[source]]\naddress = "{HOST}"\n')
+    result = host.run("qsyncd install", check=False)
+    host.run("rm -r /etc/qsyncd")
+    assert result.returncode == 1
+    assert "cannot write to the state folder" in result.stderr
+    assert "chrony.service is running" in result.stderr
+    host.assert_chrony_has_the_clock()
+
+
+def test_install_takes_over_from_chrony(host):
+    print(host.run("umask 077; qsyncd install").stdout)
+    assert host.runs("qsyncd")
+    assert host.enabled("qsyncd")
+    assert not host.runs("chrony")
+    assert not host.enabled("chrony")
+
+    host.run("qsyncd wait")
+    status = json.loads(host.run(f"{AS_NOBODY} qsyncd status --json").stdout)
+    assert [source["name"] for source in status["sources"]] == [HOST]
+    assert "NTPSynchronized=yes" in host.run("timedatectl show").stdout
+    assert abs(host.probe.error_s()) < 0.05
+
+
+def test_the_daemon_has_no_privilege_but_the_clock(host):
+    status = host.run(f"cat /proc/{host.show('MainPID')}/status").stdout
+    assert not re.search(r"Uid:\s+0\s", status)
+    assert {int(bits, 16) for bits in re.findall(r"Cap(?:Eff|Prm|Bnd):\s+(\w+)", status)} == {1 << 25}
+
+
+def test_systemd_finds_the_units_sound_and_confined(host):
+    result = host.run("systemd-analyze verify /etc/systemd/system/qsyncd*.{service,path}")
+    assert result.stdout + result.stderr == ""
+    verdict = host.run("systemd-analyze security qsyncd").stdout.strip().split("\n")[-1]
+    print(verdict)
+    assert float(re.search(r": (\d+\.\d)", verdict)[1]) <= 2.0
+
+
+def test_installing_again_disturbs_nothing(host):
+    pid = host.show("MainPID")
+    assert json.loads(host.run("qsyncd install --json").stdout)["steps"] == []
+    assert host.show("MainPID") == pid
+
+
+def test_doctor_finds_no_problem(host):
+    report = json.loads(host.run(f"{AS_NOBODY} qsyncd doctor --timeout 20 --json", check=False).stdout)
+    assert report["healthy"], report
+    good = {finding["check"] for finding in report["findings"] if finding["status"] == "ok"}
+    assert {"daemon", "rivals", "service", "kernel", "reachability", "offset"} <= good
+
+
+def test_the_journal_has_levels_and_is_silent_while_all_is_well(host):
+    lines = host.run(f"journalctl -o json _PID={host.show('MainPID')}").stdout.splitlines()
+    entries = [json.loads(line) for line in lines]
+    assert 0 < len(entries) < 10
+    assert not any(entry["MESSAGE"].startswith("<") or " info: " in entry["MESSAGE"] for entry in entries)
+    assert entries[0]["MESSAGE"].startswith("qsyncd ")
+    before = host.journal()
+    host.probe.watch(10)
+    assert host.journal() == before
+
+
+def test_reload_takes_a_good_file_and_refuses_a_bad_one(host):
+    pid, drop_in = host.show("MainPID"), "/etc/qsyncd/sources.d/more.toml"
+    host.guest.write(drop_in, "[[source]]\nadress = 1\n")
+    assert host.run("systemctl reload qsyncd", check=False).returncode != 0
+    host.guest.write(drop_in, f'[[source]]\naddress = "{HOST}:1123"\nname = "added"\n')
+    host.run("systemctl reload qsyncd")
+    host.wait_for(lambda: 'source="added"' in host.metrics(), "the new source")
+    host.run(f"rm {drop_in}")
+    assert host.show("MainPID") == pid
+
+
+def test_field_case_6_servers_come_and_go_with_their_lease(host):
+    pid, hook = host.show("MainPID"), "/etc/NetworkManager/dispatcher.d/20-qsyncd"
+    host.run(f"DHCP4_NTP_SERVERS='127.0.0.7 999.1.1.1' {hook} eth0 up")
+    host.wait_for(lambda: 'source="127.0.0.7"' in host.metrics(), "NetworkManager's server")
+    host.run(f"{hook} eth0 down")
+    host.wait_for(lambda: 'source="127.0.0.7"' not in host.metrics(), "the lease to end")
+
+    network = "/etc/systemd/network/eth0.network"
+    host.run(f"echo NTP=127.0.0.8 >> {network}; networkctl reload")
+    host.wait_for(lambda: 'source="127.0.0.8"' in host.metrics(), "systemd-networkd's server")
+    host.run(f"sed -i /^NTP=/d {network}; networkctl reload")
+    host.wait_for(lambda: 'source="127.0.0.8"' not in host.metrics(), "that server to go")
+    assert host.show("MainPID") == pid
+
+
+@pytest.mark.parametrize("signal", ["KILL", "STOP"])
+def test_death_in_mid_slew_ends_in_a_restart_and_no_runaway(host, signal):
+    host.wait_synchronized()
+    pid = host.show("MainPID")
+    host.probe.shift(30)  # never stepped back, so it is slewed
+    host.wait_for(lambda: host.probe.kernel()["rate_ppm"] < -10_000, "a fast slew")
+
+    between = host.run(
+        f"kill -{signal} {pid}\n"
+        "until [ $(systemctl show --value -p SubState qsyncd) = auto-restart ]; do sleep 0.2; done\n"
+        "python3 -IS /opt/probe.py kernel",
+        timeout_s=300,
+    )
+    assert abs(json.loads(between.stdout)["rate_ppm"]) < 500, host.journal()
+    host.wait_synchronized()
+    assert host.show("MainPID") not in (pid, "0")
+    assert abs(host.probe.error_s()) < 0.05
+    assert ("Watchdog timeout" in host.journal()) == (signal == "STOP")
+
+
+def test_set_ntp_controls_it(host):
+    host.run("timedatectl set-ntp false")
+    host.wait_for(lambda: host.show("ActiveState") == "inactive", "qsyncd to stop")
+    assert not host.enabled("qsyncd")
+    host.run("timedatectl set-ntp true")
+    host.wait_for(lambda: host.runs("qsyncd"), "qsyncd to start")
+    assert host.enabled("qsyncd")
+    assert not host.runs("chrony")
+
+
+def test_field_case_7_only_one_daemon_runs_at_a_time(host):
+    host.run("systemctl start chrony")
+    assert not host.runs("qsyncd")
+    report = json.loads(host.run("qsyncd doctor --json", check=False).stdout)
+    (rival, *_) = (finding for finding in report["findings"] if finding["check"] == "rivals")
+    assert rival["status"] == "problem"
+    assert "systemctl disable --now chrony.service" in rival["cure"]
+
+    host.run("systemctl start qsyncd")
+    assert not host.runs("chrony")
+
+
+def test_a_reboot_starts_warm_and_can_wait_for_the_time(host):
+    host.wait_synchronized()
+    host.set_wait_limit(600)
+    host.run("systemctl enable qsyncd-wait; systemctl stop qsyncd")
+    learned_ppm = json.loads(host.run("cat /var/lib/qsyncd/state.json").stdout)["rate_ppm"]
+    assert learned_ppm == pytest.approx(RATE_PPM, abs=60)
+    # With its server out of reach, only the saved state can tell the daemon the rate.
+    host.run(f"sed -i 's/{HOST}/{HOST}:1123/' {CONFIG}")
+    host.guest.reboot()
+    host.wait_for(lambda: host.runs("qsyncd"), "qsyncd to start")
+    assert host.probe.kernel()["rate_ppm"] == pytest.approx(learned_ppm, abs=1)
+    assert not host.runs("chrony")
+    assert not host.runs("time-sync.target")
+
+    host.run(f"sed -i 's/:1123//' {CONFIG}; systemctl reload qsyncd")
+    host.wait_for(lambda: host.runs("time-sync.target"), "time-sync.target")
+    assert host.runs("qsyncd-wait")
+
+
+def test_field_case_17_the_wait_gives_up(host):
+    host.set_wait_limit(2)
+    host.run("systemctl stop qsyncd qsyncd-wait time-sync.target; systemctl daemon-reload")
+    assert host.run("systemctl start qsyncd-wait", check=False).returncode != 0
+    host.run(f"rm -r {WAIT_DROP_INS}")
+    host.wait_for(lambda: host.runs("time-sync.target"), "the boot to go on")
+
+
+def test_another_copy_with_an_odd_path_adds_the_devices_of_new_sources(host):
+    host.guest.write(
+        "/etc/qsyncd/sources.d/local.toml",
+        '[[source]]\nkind = "phc"\ndevice = "/dev/ptp0"\ntimescale = "utc"\nmonitor_only = true\n'
+        '[[source]]\nkind = "ptp"\ninterface = "eth0"\n'
+        '[[source]]\nkind = "sock"\npath = "/run/qsyncd/chrony.ttyS1.sock"\ngroup = "dialout"\n',
+    )
+    host.run("install -D /opt/qsyncd/bin/qsyncd '/opt/100% $odd/qsyncd'; '/opt/100% $odd/qsyncd' install")
+    assert "/opt/100% $odd/qsyncd" in host.run(f"cat /proc/{host.show('MainPID')}/cmdline").stdout
+    host.wait_for(lambda: 'qsyncd_source_offset_seconds{source="/dev/ptp0"}' in host.metrics(), "a reading")
+    assert ":319 " in host.run("ss -uan").stdout
+    assert host.run("stat -L -c %F:%G /run/chrony.ttyS1.sock").stdout == "socket:dialout\n"
+
+
+def test_nts_works_inside_the_sandbox(host, module_namespace):
+    NtsChronyd(module_namespace, issue(CA, HOST))
+    host.guest.write("/etc/qsyncd/ca.pem", CA.pem)
+    host.guest.write(
+        "/etc/qsyncd/sources.d/local.toml",
+        f'[[source]]\nkind = "nts"\nname = "nts"\naddress = "{HOST}"\nca_file = "/etc/qsyncd/ca.pem"\n'
+        "minpoll = 0\nmaxpoll = 0\n",
+    )
+    host.run("systemctl reload qsyncd")
+    selected = 'qsyncd_source_state{source="nts",state="selected"} 1'
+    host.wait_for(lambda: selected in host.metrics(), "the NTS source to be selected")
+    assert host.run("stat -c %a:%U /var/lib/qsyncd/nts-*.json").stdout == "600:qsyncd\n"
+
+
+def test_uninstall_gives_chrony_back(host):
+    print(host.run("qsyncd uninstall").stdout)
+    host.assert_chrony_has_the_clock()
+    assert host.run(f"test -s {CONFIG}", check=False).returncode == 0
+    host.run("chronyc waitsync 120 0.1 0 1")
