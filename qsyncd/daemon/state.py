@@ -1,7 +1,6 @@
 """The state folder: its lock, and the file that lets a restart begin warm."""
 
 import fcntl
-import json
 import logging
 import os
 from collections.abc import Iterator
@@ -9,13 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
 from qsyncd.clock.protocol import MAX_RATE
 from qsyncd.daemon.datagram import describe
+from qsyncd.daemon.stored import UnusableError, read_versioned, set_aside, write_atomically
 from qsyncd.engine.actions import Memory
-from qsyncd.errors import ConfigError, QsyncdError
-from qsyncd.text import read_text
+from qsyncd.errors import QsyncdError
 
 VERSION = 1
 
@@ -36,22 +35,6 @@ class _Stored(BaseModel):
 
 def _scaled(value: float | None, factor: float) -> float | None:
     return None if value is None else value * factor
-
-
-def write_atomically(path: Path, data: bytes, mode: int) -> None:
-    """Replace a file so that a crash or a full disk at any point leaves the old or the new one whole."""
-    draft = path.with_name(f".{path.name}.new")
-    try:
-        draft.unlink(missing_ok=True)
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError:
-        with suppress(OSError):
-            draft.unlink()
-        raise
 
 
 class BusyError(QsyncdError):
@@ -98,19 +81,10 @@ class StateFile:
         if not os.path.lexists(self.path):
             return Memory()
         try:
-            table = json.loads(read_text(self.path))
-            if (
-                isinstance(table, dict)
-                and isinstance(version := table.get("version"), int)
-                and version > VERSION
-            ):
-                return self._set_aside(f"v{version % 1000}", "comes from a later qsyncd")
-            stored = _Stored.model_validate(table)
-        except ValidationError as error:
-            key = ".".join(map(str, error.errors()[0]["loc"])) or "its content"
-            return self._set_aside("damaged", f"is damaged ({key} is not valid)")
-        except (ConfigError, ValueError, RecursionError):
-            return self._set_aside("damaged", "is damaged or unreadable")
+            stored = read_versioned(self.path, _Stored, VERSION)
+        except UnusableError as error:
+            set_aside(self.path, error, "will learn the rate again")
+            return Memory()
         return Memory(
             _scaled(stored.rate_ppm, 1e-6),
             _scaled(stored.rate_sigma_ppm, 1e-6),
@@ -135,12 +109,3 @@ class StateFile:
             self._failing = True
         else:
             self._failing = False
-
-    def _set_aside(self, suffix: str, fault: str) -> Memory:
-        aside = self.path.with_name(f"{self.path.name}.{suffix}")
-        try:
-            self.path.replace(aside)
-            log.warning("%s %s; moved it to %s, and will learn the rate again", self.path, fault, aside.name)
-        except OSError as error:
-            log.warning("%s %s, and cannot be moved aside: %s", self.path, fault, describe(error))
-        return Memory()

@@ -1,7 +1,6 @@
 """The file that lets an NTS source restart without a key exchange."""
 
 import hashlib
-import json
 import logging
 import os
 import re
@@ -15,10 +14,9 @@ from qsyncd.address import is_numeric, parse_address
 from qsyncd.config.nts import NtsSettings
 from qsyncd.daemon.datagram import describe
 from qsyncd.daemon.nts.trust import load_trust
-from qsyncd.daemon.state import write_atomically
+from qsyncd.daemon.stored import UnusableError, read_versioned, set_aside, write_atomically
 from qsyncd.errors import ConfigError
 from qsyncd.sources.nts.queries import KEY_BYTES, MAX_ADDRESSES, MAX_COOKIE_BYTES, MAX_COOKIES, Session
-from qsyncd.text import read_text
 
 VERSION = 1
 
@@ -89,8 +87,8 @@ class CookieFile:
         except OSError as error:
             log.warning("not using %s: %s", self.path, describe(error))
             return None
-        except _UnusableError as error:
-            self._set_aside(*error.args)
+        except UnusableError as error:
+            set_aside(self.path, error, "will exchange keys again")
             return None
         return Session(
             parse_address(stored.peer, 0),
@@ -105,17 +103,10 @@ class CookieFile:
     def _read(self) -> _Stored:
         mode = self.path.lstat().st_mode
         if not stat.S_ISREG(mode):
-            raise _UnusableError("damaged", "is not a plain file")
+            raise UnusableError("damaged", "is not a plain file")
         if mode & 0o077:
-            raise _UnusableError("exposed", "is open to other users")
-        try:
-            table = json.loads(read_text(self.path))
-            version = table.get("version") if isinstance(table, dict) else None
-            if isinstance(version, int) and version > VERSION:
-                raise _UnusableError(f"v{version % 1000}", "comes from a later qsyncd")
-            return _Stored.model_validate(table)
-        except (ConfigError, ValueError, RecursionError):  # their text may quote a key
-            raise _UnusableError("damaged", "is damaged or unreadable") from None
+            raise UnusableError("exposed", "is open to other users")
+        return read_versioned(self.path, _Stored, VERSION)
 
     def _sync_folder(self) -> None:
         fd = os.open(self.path.parent, os.O_RDONLY | os.O_DIRECTORY)
@@ -123,15 +114,3 @@ class CookieFile:
             os.fsync(fd)
         finally:
             os.close(fd)
-
-    def _set_aside(self, suffix: str, fault: str) -> None:
-        aside = self.path.with_name(f"{self.path.name}.{suffix}")
-        try:
-            self.path.replace(aside)
-            log.warning("%s %s; moved it to %s, and will exchange keys again", self.path, fault, aside.name)
-        except OSError as error:
-            log.warning("%s %s, and cannot be moved aside: %s", self.path, fault, describe(error))
-
-
-class _UnusableError(Exception):
-    """Its arguments are a suffix for the file, and the fault."""
