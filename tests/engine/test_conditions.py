@@ -70,7 +70,10 @@ def test_huge_jitter():
 
 
 def test_huge_wander():
-    assert_within(Run(oscillator={"wander_ppm": 0.1}).run(LENGTH_S), worst_s=0.005, rms_s=0.001)
+    run = Run(oscillator={"wander_ppm": 0.1}).run(LENGTH_S)
+    assert_within(run, worst_s=0.005, rms_s=0.001)
+    # Those limits could be met without learning the wander, by losing track and starting afresh.
+    assert run.summary().within_two_sigma_share > 0.85
 
 
 @pytest.mark.parametrize(("up_s", "down_s"), [(30e-6, 970e-6), (970e-6, 30e-6)])
