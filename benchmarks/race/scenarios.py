@@ -103,6 +103,7 @@ SCENARIOS = {
         "hard", "queues plus Gaussian noise of 30 µs", total(BUSY, gaussian(1e-4, 30e-6))
     ),
     "uniform": Scenario("hard", "delay uniform over 200 µs", total(100e-6, product(200e-6, "(uniform)"))),
+    "three-hops": Scenario("hard", "three queues of 50 µs in a row", total(100e-6, *[queue(0, 50e-6)] * 3)),
     "one-sided": Scenario("hard", "queues of 30 µs up, 970 µs down", queue(1e-4, 30e-6), queue(1e-4, 970e-6)),
     "congestion": Scenario(
         "hard", "queues of 5 ms up, 1,500 s in 4,000", total(BUSY, spells(4000, 1500, queue(0, 5e-3))), BUSY
@@ -115,6 +116,9 @@ SCENARIOS = {
     ),
     "reroute": Scenario(
         "hard", "both routes change by 2 ms every 3,000 s", total(BUSY, spells(6000, 3000, 2e-3))
+    ),
+    "reroute-small": Scenario(
+        "hard", "both routes change by 200 µs every 3,000 s", total(BUSY, spells(6000, 3000, 200e-6))
     ),
     "reroute-one-way": Scenario(
         "hard", "one route changes by 2 ms every 3,000 s", total(BUSY, spells(6000, 3000, 2e-3)), BUSY

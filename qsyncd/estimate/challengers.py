@@ -7,13 +7,22 @@ predicts the next legs much better than the bank and displaces it, or dies.
 import math
 
 from qsyncd.estimate.bank import ROUND_LIMIT
-from qsyncd.estimate.belief import Belief, Wander, advanced, updated, with_moved_floor, with_moved_rate
+from qsyncd.estimate.belief import (
+    Belief,
+    Wander,
+    advanced,
+    excess,
+    updated,
+    with_moved_floor,
+    with_moved_rate,
+)
 from qsyncd.estimate.law import Law
 
 _SURPRISE = 3.0
 _FIRST_ODDS = 1e-4
 _WINNING_ODDS = 10.0
 _ROUTE_ROUNDS = 4
+_CLEAR_NATS = 3.0
 _LONGEST_ROUNDS = 24
 
 
@@ -80,6 +89,12 @@ class Challengers:
 
     def observe(self, offset_s: float, direction: int, lag_s: float, law: Law, par: float) -> None:
         """Show them a leg to which the bank's leader gave the density `par`."""
+        if (route := self.route) and direction in route.moved:
+            # The first leg over a new route may have been a late one, and so have put the floor too high.
+            excess_s, variance_s2 = excess(route.belief, offset_s, direction, lag_s)
+            if excess_s < -_SURPRISE * math.sqrt(variance_s2 + law.blur_s2):
+                route.belief = with_moved_floor(route.belief, direction, 0.0, excess_s)
+                route.evidence /= ROUND_LIMIT
         for challenger in self.alive():
             challenger.belief, density = updated(challenger.belief, offset_s, direction, lag_s, law)
             challenger.evidence *= density / par
@@ -87,8 +102,11 @@ class Challengers:
     def close_round(self, par: float) -> Challenger | None:
         """Drop the losers, and return the winner if there is one."""
         self.route, self.jump = (c if c and c.survives(par) else None for c in (self.route, self.jump))
-        best = max(self.alive(), key=lambda challenger: challenger.nats, default=None)
-        if best is None or best.odds < _WINNING_ODDS:
+        ranked = sorted(self.alive(), key=lambda challenger: -challenger.nats)
+        if not ranked or ranked[0].odds < _WINNING_ODDS:
             return None
-        # The first rounds after a jump of the rate look like a new route, and waiting costs little.
-        return None if best is self.route and best.rounds < _ROUTE_ROUNDS else best
+        # For a few rounds a new route and a jump of the rate look alike, and only the jump is urgent.
+        best = ranked[0]
+        close = len(ranked) > 1 and best.nats < ranked[1].nats + _CLEAR_NATS
+        patience = 2 * _ROUTE_ROUNDS if close else _ROUTE_ROUNDS if best is self.route else 0
+        return best if best.rounds >= patience else None

@@ -15,7 +15,7 @@ _REFIT_ROUNDS = 256
 _SETTLED_ROUNDS = 12
 """Before this, a surprise is likelier to come from a poor law than from a new route."""
 _JUMP = 0.3
-"""The jump of the rate that the bank's sentry expects, in typical delays a round."""
+"""In typical delays a round."""
 _RESTIVE_ROUNDS = 16
 """Jumps of the rate that come closer together than this are really wander."""
 
@@ -77,8 +77,7 @@ class Inference:
         self.round_s = (self.raw_ns - self._round_ns) / SECOND_NS
         self._round, self._round_ns = [], self.raw_ns
         route = self._challengers.route
-        jump_sigma = _JUMP * self.delays.typical_s() / self.round_s if self.round_s else 0.0
-        par = self.bank.close_round(route.evidence if route else 0.0, jump_sigma)
+        par = self.bank.close_round(route.evidence if route else 0.0, self.jump_sigma())
         if winner := self._challengers.close_round(par):
             rerouted = winner is route
             if not rerouted and self.calm_rounds < min(_RESTIVE_ROUNDS, self.rounds):
@@ -90,6 +89,10 @@ class Inference:
         if self.rounds % _REFIT_ROUNDS == 0:
             self.refit()
         return None
+
+    def jump_sigma(self) -> float:
+        """The size of a jump of the rate that would take a few rounds to show."""
+        return _JUMP * self.delays.typical_s() / self.round_s if self.round_s else 0.0
 
     def refit(self) -> None:
         """Fit the laws afresh, and move the floors to match."""

@@ -14,6 +14,8 @@ from qsyncd.measurement import SECOND_NS, Leg, Measurement
 
 _NOISE_SIGMAS = 6.0
 _WELL_KNOWN_ROUNDS = 32
+_IMPOSSIBLE_LEGS = 2
+"""A best guess by which this many legs running arrived before they left gives way to the bounds."""
 _REBASE_S = 64.0
 _DRIFT_MEMORIES = 4.0
 
@@ -42,6 +44,8 @@ class Track:
         self._raw_ns = 0
         self._slack_s = slack_s
         self._root_distance_s = 0.0
+        self._best: tuple[Belief, float] | None = None
+        self._impossible = dict.fromkeys((OUTBOUND, INBOUND, PATHLESS), 0)
         self.ready = False
         """Whether there have been legs enough for an estimate."""
 
@@ -64,6 +68,7 @@ class Track:
                 inference.bank.leader.belief, inference.raw_ns, inference.rounds, inference.delays.blur_s()
             )
             self._keep_small(inference)
+        self._conclude(legs)
         return set()
 
     def _observations(self, measurement: Measurement) -> list[Observation]:
@@ -93,7 +98,11 @@ class Track:
         self._detour.reroute(
             before, old.raw_ns, old.bank.leader.wander, old.delays.blur_s(), well_known=well_known
         )
-        self.route = Route(RateHint(before.r, 2 * math.sqrt(before.rr)), habits._replace(walk=habits.home))
+        # Legs that came early may yet turn out to have been a jump of the rate.
+        doubt = old.jump_sigma() if old.bank.leader.belief.f < before.f else 0.0
+        self.route = Route(
+            RateHint(before.r, 2 * math.sqrt(before.rr) + doubt), habits._replace(walk=habits.home)
+        )
 
     def _keep_small(self, inference: Inference) -> None:
         """Move whole seconds of phase into the integer origin, or floats would lose the nanoseconds."""
@@ -103,6 +112,19 @@ class Track:
             self._envelope.rebase(whole_s)
             self.shift(whole_s * SECOND_NS)
 
+    def _conclude(self, legs: list[Observation]) -> None:
+        if inference := self.route.inference:
+            belief, wander_per_s = inference.bank.consensus()
+            self._best = self._detour.corrected(belief, self._raw_ns), wander_per_s
+        elif anchor := self._detour.anchor:
+            self._best = anchor.at(self._raw_ns), anchor.wander.rate
+        if self._best:
+            best = self._best[0]
+            for raw_ns, offset_s, direction, precision_s in legs:
+                trip_s = direction * (offset_s - best.p + best.r * (self._raw_ns - raw_ns) / SECOND_NS)
+                impossible = trip_s < -precision_s - self._slack_s
+                self._impossible[direction] = self._impossible[direction] + 1 if impossible else 0
+
     def shift(self, delta_ns: int) -> None:
         """Move the reference's timescale."""
         if self._origin_ns is not None:
@@ -110,17 +132,13 @@ class Track:
 
     def estimate(self) -> Estimate | None:
         """The estimate as of the latest leg, once there are enough of them."""
-        if inference := self.route.inference:
-            belief, wander_per_s = inference.bank.consensus()
-            return self._estimate(
-                self._detour.corrected(belief, self._raw_ns), wander_per_s, inference.round_s
-            )
-        if anchor := self._detour.anchor:
-            return self._estimate(anchor.at(self._raw_ns), anchor.wander.rate, 0.0)
-        return None
-
-    def _estimate(self, best: Belief, wander_per_s: float, round_s: float) -> Estimate:
+        if self._best is None:
+            return None
+        best, wander_per_s = self._best
+        round_s = self.route.inference.round_s if self.route.inference else 0.0
         low_s, high_s = self._envelope.interval_s(self._raw_ns)
+        if max(self._impossible.values()) >= _IMPOSSIBLE_LEGS:
+            best = best._replace(p=(low_s + high_s) / 2, pp=(high_s - low_s) ** 2 / 12 + best.pp)
         slowest, fastest = self._envelope.rates()
         below, above = max(best.r - slowest, 0.0), max(fastest - best.r, 0.0)
         sigma_s, rate_sigma = math.sqrt(best.pp), math.sqrt(best.rr)
