@@ -16,6 +16,7 @@ RATE_PPM = 137
 CHRONY_CONF = "/etc/chrony/chrony.conf"
 FILES = "find /etc/systemd /etc/sysusers.d /etc/dhcp /etc/NetworkManager /etc/udev /etc/rc?.d ! -type d"
 WAIT_DROP_INS = "/etc/systemd/system/qsyncd-wait.service.d"
+SET_NTP = "SYSTEMD_BUS_TIMEOUT=170 timedatectl set-ntp"  # an emulated stop can outlast the usual 25 s
 AS_NOBODY = "setpriv --reuid=nobody --regid=nogroup --clear-groups"
 
 
@@ -192,10 +193,10 @@ def test_death_in_mid_slew_ends_in_a_restart_and_no_runaway(host, signal):
 
 
 def test_set_ntp_controls_it(host):
-    host.run("timedatectl set-ntp false")
+    host.run(f"{SET_NTP} false")
     host.wait_for(lambda: host.show("ActiveState") == "inactive", "qsyncd to stop")
     assert not host.enabled("qsyncd")
-    host.run("timedatectl set-ntp true")
+    host.run(f"{SET_NTP} true")
     host.wait_for(lambda: host.runs("qsyncd"), "qsyncd to start")
     assert host.enabled("qsyncd")
     assert not host.runs("chrony")
