@@ -11,7 +11,9 @@ from tests.system.image import image, wheel
 from tests.system.processes import PROMPTLY, checked
 from tests.system.tools import package_root, tool
 
-HOST = "10.0.2.2"  # the loopback of the guest's namespace, as the guest sees it
+# Not QEMU's user network: that keeps a socket for each source port for minutes, and slows down with them.
+HOST = "10.0.2.2"  # the guest's namespace, at the other end of its eth0
+TAP = "guest0"
 PTP_CLOCK = ("-netdev", "user,id=phc,restrict=on", "-device", "igb,netdev=phc,romfile=")
 
 ONE_GUEST_LOCK = Path("/run/lock/qsyncd-test-guest.lock")  # two at once would spoil each other's timing
@@ -20,7 +22,7 @@ BOOT_ID = "cat /proc/sys/kernel/random/boot_id"
 
 
 def tap_card(tap):
-    """QEMU's arguments for a second card, eth1 in the guest, on a tap of `Namespace.add_tap`."""
+    """QEMU's arguments for a card on a tap of `Namespace.add_tap`. The first extra one is eth1."""
     backend = f"tap,id={tap},ifname={tap},script=no,downscript=no"
     return ("-netdev", backend, "-device", f"virtio-net-pci,netdev={tap},romfile=")
 
@@ -41,6 +43,8 @@ class Guest:
         name, content = wheel()
         with ExitStack() as stack:
             stack.enter_context(locked(ONE_GUEST_LOCK))
+            self.namespace.add_tap(TAP, f"{HOST}/24")
+            stack.callback(self.namespace.run, "ip", "link", "delete", TAP)
             self.qemu = stack.enter_context(self.namespace.start(*self._command(), name="qemu"))
             self.qemu.wait_for(self._channel.exists, "QEMU to start")
             self._agent = Agent(self._channel)
@@ -66,7 +70,7 @@ class Guest:
             *("-append", "console=ttyS0 quiet net.ifnames=0 clocksource=hpet"),
             *("-kernel", image() / "vmlinuz", "-initrd", image() / "initrd"),
             *("-drive", f"file={image() / 'disk'},format=raw,if=virtio,snapshot=on"),
-            *("-netdev", "user,id=user,ipv6=off", "-device", "virtio-net-pci,netdev=user,romfile="),
+            *tap_card(TAP),
             *("-device", "virtio-rng-pci", "-device", "virtio-serial-pci"),
             *("-chardev", f"socket,id=agent,path={self._channel},server=on,wait=off"),
             *("-device", "virtserialport,chardev=agent,name=org.qemu.guest_agent.0"),

@@ -8,7 +8,7 @@ from pathlib import Path
 
 # No child may set this machine's clock, or survive a test run that was killed.
 CONFINED = ["setpriv", "--bounding-set=-sys_time", "--inh-caps=-sys_time", "--pdeathsig=KILL"]
-# For the guest, whose network is a host process: each wait for a core would be one-sided delay.
+# For the guest, whose network card is a host process: each wait for a core would be one-sided delay.
 PROMPTLY = ["nice", "--adjustment=-10"]
 
 

@@ -27,7 +27,7 @@ class ScriptedServer:
             self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
         self._socket.settimeout(0.5)
-        self._socket.bind(("127.0.0.1", port))
+        self._socket.bind(("", port))
 
     def __enter__(self):
         self._thread.start()
