@@ -44,7 +44,7 @@ class Prediction:
     excursion_interval_s: float | None
     """The mean time from one excursion of ρ(e) to the next, or None if there are none or they merge."""
     centred: ErrorRange
-    """With Δ added before the quantizer, as the daemon runs by default."""
+    """As the daemon runs by default, which for the switched law adds Δ before the quantizer."""
     raw: ErrorRange
     """With the paper's loop as it stands."""
     sample: list[tuple[float, Setting]]
@@ -85,7 +85,7 @@ def predict(
         settings=dict(settings),
         quantized_errors=dict(sorted(quantized_errors.items())),
         excursion_interval_s=period_s / excursions if excursions else None,
-        centred=_error_range(cycle, float(delta), quantum_s),
+        centred=_error_range(cycle, float(delta) if controller == "switched" else 0.0, quantum_s),
         raw=_error_range(cycle, 0.0, quantum_s),
         sample=[
             (state.error * quantum_s, actuator.setting(rho(state.control) * unit))
