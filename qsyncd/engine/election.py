@@ -37,7 +37,12 @@ class Outcome(NamedTuple):
     awaited: tuple[Tracker, ...] = ()
     """Sources that could still overturn the result, and are being given time to answer."""
     claims: tuple[Estimate, ...] = ()
-    """What the others say meanwhile, for which the error bound must allow."""
+    """What sources say against the time that is held, for which the error bound must allow."""
+
+    @property
+    def refutes(self) -> bool:
+        """Whether no source supports the time that is held, and none is still awaited."""
+        return bool(self.claims) and not self.awaited
 
 
 def _mark(trackers: Iterable[Tracker], state: SourceState, reason: str) -> None:
@@ -89,7 +94,7 @@ class Election:
                     outcome = _abstain(usable, "waiting for the other sources to confirm the time")
                     return outcome._replace(awaited=awaited, claims=tuple(votes))
         if majority is None:
-            return _dispute(usable, voters, core)
+            return _dispute(usable, voters, core, held)
         winners = _winners(usable, core)
         if len(agreeing) < (wanted := self.settings.min_sources):
             outcome = _abstain(winners, f"selection.min_sources is {wanted}, and only {len(agreeing)} agree")
@@ -147,11 +152,16 @@ def _distrust(usable: Ballots, agreeing: tuple[Tracker, ...]) -> Outcome:
     return outcome
 
 
-def _dispute(usable: Ballots, voters: Ballots, core: tuple[int, int]) -> Outcome:
+def _dispute(usable: Ballots, voters: Ballots, core: tuple[int, int], held: Estimate | None) -> Outcome:
     reason = f"no majority: of {len(voters)} sources, no {len(voters) // 2 + 1} agree"
     _mark(usable, SourceState.DISPUTED, reason + "; remove the wrong ones, or add more")
     for tracker, vote in voters.items():
         tracker.unwanted = not overlaps(vote, core)
+    if held and not any(overlaps(vote, (held.earliest_ns, held.latest_ns)) for vote in voters.values()):
+        # They do agree that this machine is wrong, as after a pause.
+        return Outcome(
+            f"{reason}, and none agrees with this clock", no_majority=True, claims=(*voters.values(),)
+        )
     return Outcome(reason, no_majority=True)
 
 

@@ -51,7 +51,7 @@ class Standing:
         """The state that fits this instant. It changes nothing."""
         if estimate is None:
             return State.STARTING if self.starting else State.UNSYNCHRONIZED
-        if outcome.estimate is None and not self.trusts(now.raw_ns, estimate):
+        if outcome.estimate is None and (outcome.refutes or not self.trusts(now.raw_ns, estimate)):
             return State.UNSYNCHRONIZED
         allowed_s = (_DEPARTED_S if self.synchronized else _ARRIVED_S) + 2 * quantum_s + 2 * estimate.sigma_s
         if abs(now.clock_ns - estimate.reference_ns) > allowed_s * SECOND_NS:
@@ -82,6 +82,6 @@ class Standing:
             key = "startup" if self.starting else "backward" if offset_s > 0 else "forward"
             hint = f", which step.{key}_seconds does not allow to be stepped" if abs(offset_s) > 1.5 else ""
             return f"the clock is {duration(abs(offset_s))} {side}{hint}"
-        if estimate and state is State.UNSYNCHRONIZED and not self.starting:
+        if estimate and state is State.UNSYNCHRONIZED and not (self.starting or outcome.refutes):
             return f"{outcome.reason}; holdover has passed its limit"
         return outcome.reason

@@ -52,6 +52,15 @@ def test_after_a_pause_dead_sources_do_not_outvote_the_living_one():
     assert run.bound_holds(detected_s)
 
 
+def test_after_a_pause_sources_that_disagree_still_show_the_clock_to_be_wrong():
+    faults = [event("outage", 200, 9000, server=3), event("pause", 1000, 600)]
+    run = Run(server=servers(0, 3, 0), event=faults).run(2200)
+    assert run.states(1800) == {"unsynchronized"}
+    assert run.snapshot().reason.endswith("none agrees with this clock")
+    assert run.bound_holds(1800)
+    assert run.steps_s() == []
+
+
 def test_one_server_that_jumps_is_not_taken_for_a_pause():
     run = Run(server=servers(0, 0, 0), event=[event("server", 500, server=1, change={"offset_seconds": 600})])
     assert run.run(1000).source_states() == ["falseticker", "selected", "selected"]
