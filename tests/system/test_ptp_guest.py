@@ -73,7 +73,9 @@ def test_steers_the_real_clock_from_a_hardware_clock(guest, daemon):
     names = ["/dev/ptp0", "/dev/ptp_card", guest.ptp_card, "/dev/ptp7", "/dev/null", "lo"]
     daemon.start("".join(f'[[source]]\nkind = "phc"\ndevice = "{name}"\n' for name in names))
     sources = wait_sources(guest, lambda *all_: [s["state"] for s in all_[:3]] == ["selected"] * 3, "a lock")
-    assert {source["address"] for source in sources[:3]} == {"/dev/ptp0 (PTP_SYS_OFFSET_EXTENDED)"}
+    assert [source["address"] for source in sources[:3]] == [
+        f"/dev/{name} (PTP_SYS_OFFSET_EXTENDED)" for name in ("ptp0", "ptp_card", "ptp0")
+    ]
     for source, cure in zip(
         sources[3:], ["ls /dev/ptp*", "not a PTP clock", "no PTP hardware clock"], strict=True
     ):

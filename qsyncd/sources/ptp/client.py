@@ -20,6 +20,7 @@ from qsyncd.sources.ptp.session import Session
 
 _PATIENCE_NS = 12 * SECOND_NS
 """With the default intervals, a master that starts along with this port takes 10 s to qualify."""
+_HELD_UP_NS, _CATCH_UP_NS = SECOND_NS // 2, SECOND_NS // 5
 _MAX_STEPS = 255
 _GPTP = 1
 _VERSION_1_SYNC_BYTES = 124
@@ -37,6 +38,7 @@ class PtpClient(Source):
         self._clues = Clues(settings)
         self._session: Session | None = None
         self._measured_port = b""
+        self._caught_up_ns = 0
         self._complain_at_ns: int | None = None
 
     @property
@@ -45,6 +47,10 @@ class PtpClient(Source):
 
     def wake(self, now: Reading) -> list[Output]:
         raw_ns = now.raw_ns
+        if self._session and raw_ns - self.wake_at_ns > _HELD_UP_NS and self.wake_at_ns != self._caught_up_ns:
+            # The daemon was held up, and the master's messages may be waiting to be read.
+            self.wake_at_ns = self._caught_up_ns = raw_ns + _CATCH_UP_NS
+            return []
         if self._session and (self._session.unanswered or self._session.problem(raw_ns)):
             self.masters.shun(raw_ns, self._session.master)
         outputs = self._choose(raw_ns)
@@ -63,7 +69,7 @@ class PtpClient(Source):
         outputs: list[Output] = []
         if isinstance(event, Received):
             try:
-                outputs = self._receive(now.raw_ns, event)
+                outputs = self._receive(event.raw_ns, event)
             except DroppedError as error:
                 self.health.dropped[error.reason] += 1
         elif not isinstance(event, Transmitted):
@@ -87,7 +93,8 @@ class PtpClient(Source):
             self._complain_at_ns = raw_ns + _PATIENCE_NS
         network, problem = self._network, ""
         if session := self._session:
-            self.wake_at_ns = min(session.missed_at_ns, session.requests.due_ns, session.master.expires_ns)
+            due_ns = min(session.missed_at_ns, session.requests.due_ns, session.master.expires_ns)
+            self.wake_at_ns = max(due_ns, self._caught_up_ns)
             problem = session.problem(raw_ns)
             if not problem and session.unanswered:
                 problem = self._clues.why_no_answer(raw_ns, network.send_error)
@@ -111,6 +118,7 @@ class PtpClient(Source):
             session.update(best)
             return []
         self._session = Session(self.settings, self.context, self.health, best, self.port, raw_ns)
+        self._clues.clear()
         outputs = self._network.rest()
         if best.port != self._measured_port:
             self._measured_port = best.port

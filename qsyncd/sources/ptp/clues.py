@@ -52,6 +52,10 @@ class Clues:
         if not self._fresh(clue, raw_ns) or self._heard[clue][1] == detail:
             self._heard[clue] = (raw_ns, detail)
 
+    def clear(self) -> None:
+        """A master has been found, so nothing heard so far explains a later silence."""
+        self._heard.clear()
+
     def why_no_master(self, raw_ns: int, *, sees_layer_2: bool) -> str:
         for clue in Clue:
             if self._fresh(clue, raw_ns):

@@ -8,10 +8,18 @@ from hypothesis import strategies as st
 from qsyncd.address import Address
 from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Leg
-from qsyncd.sources.base import Answered, Close, Failed, Forget, Open, Transmitted
+from qsyncd.sources.base import Answered, Close, Failed, Forget, Open, Received, Transmitted
 from qsyncd.sources.ptp.exchange import DelayRequests
 from qsyncd.sources.ptp.masters import MAX_MASTERS
-from qsyncd.sources.ptp.messages import ALTERNATE_MASTER, TWO_STEP, UNICAST, Kind, Message, encode_stamp
+from qsyncd.sources.ptp.messages import (
+    ALTERNATE_MASTER,
+    TWO_STEP,
+    UNICAST,
+    Announcement,
+    Kind,
+    Message,
+    encode_stamp,
+)
 from tests.sources.ptp.rig import EPOCH_NS, Rig, measurements, port, reading
 
 NS = 1 << 16
@@ -183,6 +191,28 @@ def test_syncs_bridge_lost_announcements_but_not_for_ever(rig):
         assert rig.master == (1 if second < 24 else None)
         rig.sync(second)
         rig.wait(1)
+
+
+def test_a_daemon_that_was_held_up_reads_its_queue_before_it_gives_the_master_up(rig):
+    resumed = reading(10 * SECOND_NS)
+    rig.client.wake(resumed)
+    for second in range(2, 10, 2):
+        data = Message(Kind.ANNOUNCE, port(1), 100 + second, Announcement().encode()).encode()
+        rig.client.handle(resumed, Received("general", data, second * SECOND_NS, Address("192.0.2.9", 320)))
+        assert rig.master == 1
+    rig.raw_ns = resumed.raw_ns
+    rig.wait(3)
+    assert rig.master == 1
+    rig.wait(2)
+    assert rig.master is None
+
+
+def test_clues_from_before_a_master_do_not_explain_its_loss():
+    rig = Rig()
+    rig.sync(0)
+    rig.announce()
+    rig.wait(7)
+    assert "no PTP master" in rig.health.problem
 
 
 def test_a_master_that_returns_keeps_its_history(rig):
