@@ -58,7 +58,12 @@ def _abstain(usable: Ballots, reason: str) -> Outcome:
 class Election:
     def __init__(self, settings: SelectionSettings) -> None:
         self.settings = settings
-        self._waiting_since_ns: int | None = None
+        self._waiting_since_ns: dict[bool, int] = {}
+        """Since when the absent have been awaited, by whether those present have a majority."""
+
+    def renew_patience(self) -> None:
+        """A time has jumped, so the absent have a new question to answer."""
+        self._waiting_since_ns = {}
 
     def hold(
         self, now: Reading, trackers: Collection[Tracker], held: Estimate | None, *, trusted: bool
@@ -72,8 +77,7 @@ class Election:
             electorate = [t for t in electorate if t.source.authenticated or t.source.local]
         voters = {tracker: usable[tracker] for tracker in electorate if tracker in usable}
         absent = [tracker for tracker in electorate if tracker not in voters]
-        since_ns = now.raw_ns if self._waiting_since_ns is None else self._waiting_since_ns
-        self._waiting_since_ns = None
+        waiting, self._waiting_since_ns = self._waiting_since_ns, {}
         if not voters:
             return _abstain(usable, _why_no_voters(electorate, guarded=guarded and bool(usable)))
 
@@ -85,7 +89,8 @@ class Election:
             if majority and trusted and all(tracker.probation for tracker in agreeing):
                 return _distrust(usable, agreeing)
             if not (majority and held and overlaps(held, core)):
-                self._waiting_since_ns = since_ns
+                since_ns = waiting.get(bool(majority), now.raw_ns)
+                self._waiting_since_ns = {bool(majority): since_ns}
                 waited_s = (now.raw_ns - since_ns) / SECOND_NS
                 awaited = _worth_awaiting(absent, waited_s, [voters[t] for t in agreeing], held)
                 # With no majority yet, only those on their way can put off saying so.

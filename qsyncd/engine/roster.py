@@ -169,6 +169,7 @@ class Roster:
 
     def _take_jump(self, now: Reading, tracker: Tracker, jump_ns: int) -> None:
         self.jumped = True
+        self._election.renew_patience()
         self._journal.jumped(now, tracker, jump_ns)
         if (doubted_ns := self._doubted_ns.pop(tracker, None)) is None:
             return
