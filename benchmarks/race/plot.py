@@ -1,6 +1,6 @@
-"""Draw the figure of docs/accuracy.md from the file that `python -m benchmarks.race --json` wrote.
+"""Draw the figure of docs/accuracy.md from the files that `python -m benchmarks.race --json` wrote.
 
-Example: python -m benchmarks.race.plot figures.json docs/img/accuracy.png
+Example: python -m benchmarks.race.plot docs/img/accuracy.png ntp.json hard.json
 """
 
 import argparse
@@ -42,8 +42,8 @@ def _draw_ratios(axes: Axes, figures: dict[str, dict[str, dict[str, float]]]) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.race.plot", description=__doc__)
-    parser.add_argument("figures", type=Path)
     parser.add_argument("image", type=Path)
+    parser.add_argument("figures", type=Path, nargs="+")
     arguments = parser.parse_args()
     figure = Figure((11, 6), layout="constrained")
     panels = figure.subplot_mosaic([[label, "ratios"] for label in _TRACED], width_ratios=(2, 1))
@@ -51,7 +51,8 @@ def main() -> None:
         _draw_trace(panels[label], label)
     panels[_TRACED[0]].legend(ncols=2, loc="upper right")
     panels[_TRACED[-1]].set_xlabel("simulated hours")
-    _draw_ratios(panels["ratios"], json.loads(arguments.figures.read_text()))
+    documents = [json.loads(path.read_text()) for path in arguments.figures]
+    _draw_ratios(panels["ratios"], {label: results for d in documents for label, results in d.items()})
     figure.savefig(arguments.image, dpi=100)
 
 

@@ -1,6 +1,6 @@
 """The whole daemon in the project's simulator, held to what the races in docs/accuracy.md measured.
 
-Each limit is 0.7 of chrony's RMS error in the same conditions, or lower where the lead is wider. A short
+Each limit is at most 0.8 of chrony's RMS error in like conditions, and less where the lead is wider. A short
 run on one seed scatters by about a fifth, so these catch a lost idea and not a lost percent.
 """
 
