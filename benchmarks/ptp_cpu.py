@@ -20,6 +20,8 @@ from tests.system.network import Namespace
 
 BUDGET = 0.02
 WARM_UP_S = 40
+LEAST_SAMPLES_PER_S = 16
+"""ptp4l sends fewer when it is starved, and the figure would then flatter the daemon."""
 
 # What the master does: the log2 interval that it asks between delay requests.
 SETUPS = {"allows 1 Delay_Req/s": 0, "allows 16 Delay_Req/s": -4}
@@ -53,6 +55,10 @@ def measure(seconds):
             legs, used_s, elapsed_s = (b - a for a, b in zip(before[name], read(daemon), strict=True))
             if not daemon.status()["synchronized"]:
                 raise click.ClickException(f"{name} is not synchronized:\n{daemon.log()}")
+            if legs / elapsed_s < LEAST_SAMPLES_PER_S:
+                raise click.ClickException(
+                    f"only {legs / elapsed_s:.1f} samples came each second; run it on a quieter machine"
+                )
             rows[name] = {"core_share": used_s / elapsed_s, "samples_per_second": legs / elapsed_s}
         return rows
 
