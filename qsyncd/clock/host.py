@@ -9,7 +9,9 @@ from qsyncd.clock.timex import adjtimex
 from qsyncd.measurement import SECOND_NS
 
 _TIGHT_NS = 1500
+_USABLE_NS = 100_000
 _TRIES = 5
+_MOST_TRIES = 200
 _OLDEST_STAMP_NS = 16 * SECOND_NS
 
 
@@ -27,11 +29,14 @@ def raw_ns() -> int:
 def _together(outer: int, inner: int) -> tuple[int, int]:
     """Two clocks at one instant. The reads are repeated if something came between them."""
     tries = []
-    for _ in range(_TRIES):
+    for count in range(1, _MOST_TRIES + 1):
         before, middle, after = clock_gettime_ns(outer), clock_gettime_ns(inner), clock_gettime_ns(outer)
         if after - before < _TIGHT_NS:
             return (before + after) // 2, middle
         tries.append((after - before, (before + after) // 2, middle))
+        # A slow clock source is never tight. But a stalled machine's reading would pass for a step.
+        if count >= _TRIES and min(tries)[0] < _USABLE_NS:
+            break
     return min(tries)[1:]
 
 

@@ -88,6 +88,19 @@ def test_a_monitor_clock_moves_only_itself():
     assert now.system_ns == pytest.approx(time.time_ns(), abs=S)
 
 
+def test_a_stalled_machine_is_read_again_until_the_clocks_line_up(monkeypatch):
+    reads = []
+
+    def clock_gettime_ns(clock):
+        stalled = len(reads) < 30 and len(reads) % 3 == 2
+        reads.append((reads[-1] if reads else 0) + (3_000_000 if stalled else 5000))
+        return reads[-1]
+
+    monkeypatch.setattr(host, "clock_gettime_ns", clock_gettime_ns)
+    now = host.read_host()
+    assert (now.asleep_ns, now.clock_ns - now.raw_ns) == (0, 0)
+
+
 @pytest.mark.parametrize("step_ns", [0, 5 * S, -5 * S])
 def test_a_stamp_is_placed_across_the_daemons_own_changes(monkeypatch, step_ns):
     bench = Bench(1000 * S)
