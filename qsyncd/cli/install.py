@@ -19,7 +19,7 @@ from qsyncd.host.install import plan_install
 def command(
     dry_run: bool, root: Path, executable: Path | None, as_json: bool, servers: tuple[str, ...]
 ) -> None:
-    """Set up the systemd service, and take over from the present time daemon.
+    """Set up the service, in place of the present time daemon.
 
     A new configuration gets that daemon's servers, or those given here; an existing one is kept. If
     qsyncd does not start, everything is undone. Run it again after an upgrade, or after adding a PTP

@@ -20,7 +20,7 @@ from qsyncd.errors import ConfigError, QsyncdError
 @config_option
 @json_option
 def command(config_path: Path | None, as_json: bool) -> None:
-    """Put the clock back on its learned rate, after the daemon was killed.
+    """Put the clock back on its learned rate after a kill.
 
     The kernel keeps a rate until it is changed, so a daemon that dies in mid-slew leaves the clock
     running away. The systemd unit runs this after every stop.

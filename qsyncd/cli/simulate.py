@@ -48,7 +48,7 @@ def command(
     show: bool,
     as_json: bool,
 ) -> None:
-    """Run the daemon's engine in virtual time, and score it against the true time.
+    """Run the engine in virtual time, and score its true error.
 
     The default scenario is `lan`. A file may be a scenario, or the daemon's own configuration.
     No packet is sent and no clock is touched.

@@ -16,7 +16,7 @@ from qsyncd.host.uninstall import plan_uninstall
 @click.option("--purge", is_flag=True, help="Remove the configuration and the learned state too.")
 @json_option
 def command(dry_run: bool, root: Path, purge: bool, as_json: bool) -> None:
-    """Remove the service, and give the clock back to the previous daemon.
+    """Remove the service, and restore the previous time daemon.
 
     \b
     Examples:

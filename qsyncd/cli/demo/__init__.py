@@ -49,7 +49,7 @@ _HEADING = _ROW.format("time", "state".ljust(12), "true error", "bound", "ρ(e)"
 )
 @json_option
 def command(duration_s: float, actuator: str, controller: str, listen: str | None, as_json: bool) -> None:
-    """Watch a simulated clock lock; needs no privilege or network.
+    """Watch a simulated clock lock, with no privilege or network.
 
     The real daemon steers a drifting virtual clock from a built-in NTP server, over loopback UDP.
     The system clock is not touched. The exit status is 1 if the clock did not lock to within 1 ms.

@@ -24,7 +24,6 @@ from qsyncd.sources.base import (
 from qsyncd.sources.ntp.exchange import Exchange, RejectedError
 from qsyncd.sources.ntp.packet import Header
 from qsyncd.sources.ntp.schedule import Schedule
-from qsyncd.text import printable
 
 CHANNEL = "ntp"
 SILENT_AFTER = 8
@@ -36,10 +35,11 @@ _SMEARING_ADDRESSES = ("169.254.169.123", "fd00:ec2::123")
 
 
 def reference_text(reply: Header) -> str:
-    """The reference id as a code (strata 0 and 1) or an address."""
-    if reply.stratum > 1:
-        return str(ipaddress.IPv4Address(reply.reference_id))
-    return printable(reply.reference_id.rstrip(b"\0").decode("ascii", "backslashreplace"))
+    """The reference id as a code, which strata 0 and 1 usually give, or else as an address."""
+    code = reply.reference_id.rstrip(b"\0").decode("latin-1")
+    if reply.stratum <= 1 and code.isascii() and code.isprintable():
+        return code
+    return str(ipaddress.IPv4Address(reply.reference_id))
 
 
 class NtpClient(Source):
