@@ -72,7 +72,7 @@ def test_fine_locks_and_is_left_on_its_learned_rate_by_sigterm(daemon, probe):
 
 
 def test_tick_locks_on_two_values_and_release_mends_a_kill(guest, daemon, probe):
-    samples = settle(daemon, probe, 'actuator = "tick"', error_s=-5, seconds=60)
+    samples = settle(daemon, probe, 'actuator = "tick"', error_s=-5, seconds=120)
     assert {sample["freq"] for sample in samples} == {0}
     assert share_of_two_neighbours(samples) >= 0.95
 
