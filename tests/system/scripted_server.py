@@ -19,7 +19,7 @@ def reply_to(request, arrived_ns, left_ns, leap_indicator=0):
 class ScriptedServer:
     """Sends each datagram of `answer(request, arrived_ns)` back to the client. A context manager."""
 
-    def __init__(self, namespace, port, answer):
+    def __init__(self, namespace, port, answer, address=""):
         self._answer = answer
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._serve)
@@ -27,7 +27,7 @@ class ScriptedServer:
             self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
         self._socket.settimeout(0.5)
-        self._socket.bind(("", port))
+        self._socket.bind((address, port))
 
     def __enter__(self):
         self._thread.start()

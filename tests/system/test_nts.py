@@ -61,7 +61,7 @@ class Relay:
             self.upstream = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.upstream.settimeout(10)
         self.upstream.connect(("127.0.0.2", CHRONY_PORT))
-        self.server = ScriptedServer(namespace, CHRONY_PORT, self._answer)
+        self.server = ScriptedServer(namespace, CHRONY_PORT, self._answer, "127.0.0.1")
 
     def _answer(self, request, _):
         self.requests.append(request)
