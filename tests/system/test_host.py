@@ -11,7 +11,7 @@ import pytest
 
 from tests.system.chrony import Chronyd
 from tests.system.daemon import QSYNCD, Daemon, ntp_source
-from tests.system.processes import wait_for
+from tests.system.processes import run, wait_for
 from tests.system.scripted_server import ScriptedServer, reply_to
 
 WITHOUT_PRIVILEGE = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
@@ -144,3 +144,22 @@ def test_junk_around_each_reply_moves_nothing_and_costs_nothing(namespace):
     assert status["counters"]["startup_steps"] == status["counters"]["forward_steps"] == 0
     assert late_bytes - early_bytes < 1 << 20
     assert len(daemon.log().splitlines()) < 20
+
+
+def test_with_the_disk_full_it_keeps_its_state_and_carries_on(namespace, chronyd):
+    daemon = Daemon(namespace, ntp_source(poll=-2))
+    daemon.wait_synchronized()
+    daemon.stop()
+    state = daemon.state_dir / "state-monitor.json"
+    saved = state.read_bytes()
+    run("mount", "-t", "tmpfs", "-o", "size=4k", "full", daemon.state_dir)
+    try:
+        state.write_bytes(saved)  # takes the only page
+        daemon.start()
+        daemon.wait_for(lambda: "no space left" in daemon.log(), "the warning")
+        daemon.wait_synchronized()
+        assert daemon.stop() == 0
+        assert daemon.log().count("no space left") == 1
+        assert state.read_bytes() == saved
+    finally:
+        run("umount", "--lazy", daemon.state_dir)
