@@ -1,6 +1,7 @@
 """Reading this machine's clocks, and placing the kernel's timestamps on the raw one."""
 
 from collections import deque
+from itertools import chain
 from time import CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_MONOTONIC_RAW, CLOCK_REALTIME, clock_gettime_ns
 from typing import Protocol
 
@@ -58,7 +59,7 @@ class Timeline:
 
     def raw_of(self, system_ns: int) -> int | None:
         now = end = read_host()
-        for start in (*self._ends, None):
+        for start in chain(self._ends, [None]):
             found_ns = end.raw_ns - round((end.system_ns - system_ns) / (1 + end.setting.rate))
             if start is None or start.raw_ns <= found_ns <= end.raw_ns + _TIGHT_NS:
                 break

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from qsyncd.address import Address
 from qsyncd.clock.host import HostClock
+from qsyncd.measurement import SECOND_NS
 from qsyncd.sources.base import Event, Failed, Received, Transmitted, UdpPeer
 
 MAX_DATAGRAM_BYTES = 4096
@@ -106,5 +107,5 @@ class Link:
         for level, kind, data in ancillary:
             if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMPING) and len(data) >= _TIMESPEC.size:
                 seconds, nanoseconds = _TIMESPEC.unpack_from(data)
-                return self._clock.raw_of(seconds * 1_000_000_000 + nanoseconds)
+                return self._clock.raw_of(seconds * SECOND_NS + nanoseconds)
         return None
