@@ -32,3 +32,5 @@ class Measurement(NamedTuple):
     """How far either of the reference's timestamps may be from its own clock."""
     root_distance_s: float = 0.0
     """How far the reference says that its own clock may be from UTC."""
+    local_error_s: float = 0.0
+    """How far a `raw_ns` that came from a card's clock may be off. It is a limit, and not noise."""

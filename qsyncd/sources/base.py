@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from enum import IntEnum, auto
+from enum import IntEnum, StrEnum, auto
 from random import Random
 from typing import ClassVar, NamedTuple
 
@@ -58,11 +58,37 @@ class ToRaw(Query):
     system_ns: int
 
 
+class Traffic(StrEnum):
+    """The kinds of packet that a card's receive filter tells apart."""
+
+    NTP = "NTP"
+    PTP_UDP = "PTP over UDP"
+    PTP_LAYER_2 = "PTP over layer 2"
+
+
+class CardRequest(NamedTuple):
+    """Asks for the network card's timestamps on a channel, beside the kernel's."""
+
+    traffic: Traffic
+    interface: str = ""
+    """By default, the one that has the socket's local address."""
+
+
+class CardTimestamp(NamedTuple):
+    """When the card saw a packet, or else why that is not known."""
+
+    raw_ns: int | None = None
+    error_s: float = 0.0
+    """How far the conversion from the card's clock may have put it from the true instant."""
+    problem: str = ""
+
+
 class Open(NamedTuple):
     """Open a channel, closing any of the same name. Only a failure is reported."""
 
     channel: str
     endpoint: Endpoint
+    card: CardRequest | None = None
 
 
 class Send(NamedTuple):
@@ -98,15 +124,23 @@ class Received(NamedTuple):
     raw_ns: int
     sender: Address | None = None
     kernel_timestamp: bool = True
+    card: CardTimestamp | None = None
+    """For `TimestampSelector`, which puts the card's timestamp in `raw_ns` before the source sees it."""
+    degraded: bool = False
+    """The source is on the card's timestamps, and this packet has none. The engine drops a measurement
+    with a leg at this `raw_ns`; a source that derives anything else from it should skip it."""
 
 
 class Transmitted(NamedTuple):
     """When the latest Send left. It comes at once with a timestamp taken just before the call, and may
-    come again, ahead of any reply, with the kernel's."""
+    come once more, ahead of any reply, with the kernel's or the card's."""
 
     channel: str
     raw_ns: int
     kernel_timestamp: bool = True
+    card: CardTimestamp | None = None
+    degraded: bool = False
+    """These two are as in Received."""
 
 
 class Answered(NamedTuple):
