@@ -48,6 +48,16 @@ Line = Annotated[str, Field(max_length=4000), AfterValidator(_single_line)]
 """A name or a path that is safe to print."""
 
 
+def _absolute(path: str) -> str:
+    if path and not path.startswith("/"):
+        raise ValueError(f"give the whole path, such as /etc/qsyncd/{path.rpartition('/')[2][:60]}")
+    return path
+
+
+AbsolutePath = Annotated[Line, AfterValidator(_absolute)]
+"""Empty, or a path that does not depend on the working folder."""
+
+
 class Settings(BaseModel):
     """An immutable table that refuses unknown keys, and ignores letter case and stray spaces."""
 

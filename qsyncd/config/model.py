@@ -10,7 +10,9 @@ from qsyncd.config.base import Line, Settings, SourceSettings
 from qsyncd.config.chronyc import ChronycSettings
 from qsyncd.config.clockbound import ClockBoundSettings
 from qsyncd.config.history import HistorySettings
-from qsyncd.config.ntp import NtpSettings, PoolSettings
+from qsyncd.config.keys import KeySettings
+from qsyncd.config.ntp import KeyedSettings, NtpSettings, PoolSettings
+from qsyncd.config.ntp_server import NtpServerSettings, NtsServerSettings
 from qsyncd.config.nts import NtsSettings
 from qsyncd.config.ptp import PtpSettings
 from qsyncd.config.refclock import PhcSettings, SockSettings
@@ -161,6 +163,9 @@ class Config(Settings):
     chronyc: ChronycSettings = Field(default_factory=ChronycSettings)
     clockbound: ClockBoundSettings = Field(default_factory=ClockBoundSettings)
     history: HistorySettings = Field(default_factory=HistorySettings)
+    keys: KeySettings = Field(default_factory=KeySettings)
+    ntp_server: NtpServerSettings | None = None
+    nts_server: NtsServerSettings | None = None
     source: tuple[AnySource, ...] = Field((), max_length=MAX_SOURCES)
 
     @model_validator(mode="after")
@@ -172,6 +177,19 @@ class Config(Settings):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _nothing_is_missing(self) -> "Config":
+        if self.nts_server and not self.ntp_server:
+            raise ValueError("[nts_server] only hands out keys; add [ntp_server], with its allow list")
+        for source in self.source:
+            if isinstance(source, KeyedSettings) and source.key and not self.keys.file:
+                raise ValueError(f"{source.label} uses key {source.key}; name the key file in keys.file")
+        return self
+
+    @property
+    def local_stratum(self) -> int | None:
+        return self.ntp_server.local_stratum if self.ntp_server else None
+
     def warnings(self) -> list[str]:
         """What is allowed here but is unlikely to be meant."""
         found = [check_alpha(self.servo.alpha)]
@@ -179,9 +197,11 @@ class Config(Settings):
         if self.selection.trust == "authenticated" and any(source.kind == "nts" for source in selectable):
             selectable = [source for source in selectable if source.kind in ("nts", "phc", "sock")]
         count = sum(source.servers if isinstance(source, PoolSettings) else 1 for source in selectable)
-        if not self.source:
+        if self.ntp_server and not self.ntp_server.allow:
+            found.append("ntp_server.allow is empty, so nobody is served; list the clients' networks there")
+        if not self.source and not self.local_stratum:
             found.append("no source is configured; add a [[source]] table or a file in sources.d")
-        elif count < self.selection.min_sources:
+        elif self.source and count < self.selection.min_sources:
             found.append(
                 f"selection.min_sources is {self.selection.min_sources}, but only {count} can be selected; "
                 "the clock will not be steered until there are more"

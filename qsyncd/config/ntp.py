@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from qsyncd.address import Address, parse_address
 from qsyncd.config.base import SourceSettings, fold_keys
+from qsyncd.config.keys import MAX_KEY_ID
 
 NTP_PORT = 123
 DEFAULT_MINPOLL, DEFAULT_MAXPOLL = 6, 10  # the defaults of ntpd and chrony
@@ -74,10 +75,18 @@ class PolledSettings(SourceSettings):
         return self.address
 
 
-class NtpSettings(PolledSettings):
+class KeyedSettings(PolledSettings):
+    """The keys that `ntp` and `pool` share."""
+
+    key: int | None = Field(
+        None, ge=1, le=MAX_KEY_ID, description="The id of the symmetric key, in `keys.file`, to use with it."
+    )
+
+
+class NtpSettings(KeyedSettings):
     kind: Literal["ntp"] = "ntp"
 
 
-class PoolSettings(PolledSettings):
+class PoolSettings(KeyedSettings):
     kind: Literal["pool"] = "pool"
     servers: int = Field(4, ge=1, le=16, description="How many of the name's addresses to use at once.")

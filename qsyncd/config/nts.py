@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 from pydantic import Field, field_validator
 
 from qsyncd.address import parse_address
-from qsyncd.config.base import Line
+from qsyncd.config.base import AbsolutePath
 from qsyncd.config.ntp import PolledSettings
 
 
@@ -15,7 +15,7 @@ class NtsSettings(PolledSettings):
     usual_port: ClassVar[int] = 4460
 
     kind: Literal["nts"] = "nts"
-    ca_file: Line = Field(
+    ca_file: AbsolutePath = Field(
         "", description="A file or folder of certificates to trust instead of the system's authorities."
     )
     certificate_name: str = Field(
@@ -34,13 +34,6 @@ class NtsSettings(PolledSettings):
         le=1e8,
         description="Renew the keys at this age, and discard them at twice this age.",
     )
-
-    @field_validator("ca_file")
-    @classmethod
-    def _absolute(cls, path: str) -> str:
-        if path and not path.startswith("/"):
-            raise ValueError("give the whole path, such as /etc/qsyncd/ca.pem")
-        return path
 
     @field_validator("certificate_name")
     @classmethod

@@ -15,6 +15,8 @@ FIXED_KEYS = {
     "metrics": ("listen",),
     "chronyc": ("listen",),
     "clockbound": ("path",),
+    "ntp_server": ("listen", "workers", "max_clients"),
+    "nts_server": ("listen",),
 }
 
 log = logging.getLogger("qsyncd")
@@ -25,6 +27,10 @@ def keep_fixed_keys(running: Config, wanted: Config) -> tuple[Config, list[str]]
     tables, unapplied = {}, []
     for name, keys in FIXED_KEYS.items():
         old, new = getattr(running, name), getattr(wanted, name)
+        if old is None or new is None:
+            tables[name] = old
+            unapplied += [] if old is new else [f"{'removing' if old else 'adding'} [{name}]"]
+            continue
         kept = {key: getattr(old, key) for key in keys if getattr(old, key) != getattr(new, key)}
         tables[name] = new.model_copy(update=kept)
         unapplied += [f"{name}.{key}" for key in kept]

@@ -7,7 +7,7 @@ from typing import get_args
 
 from qsyncd.config.base import SourceSettings
 from qsyncd.config.model import AnySource, Config
-from qsyncd.config.ntp import PolledSettings
+from qsyncd.config.ntp import KeyedSettings, PolledSettings
 from qsyncd.config.ptp import PtpTimeSettings
 from qsyncd.daemon.reload import FIXED_KEYS
 
@@ -47,12 +47,15 @@ def table(model, inherited=(), fixed=()):
 
 def tables():
     found = {
-        f"`[{name}]`": table(field.annotation, fixed=FIXED_KEYS.get(name, ()))
+        f"`[{name}]`": table(
+            (*get_args(field.annotation), field.annotation)[0], fixed=FIXED_KEYS.get(name, ())
+        )
         for name, field in Config.model_fields.items()
         if name != "source"
     }
     found["Every source"] = table(SourceSettings)
     found["`ntp`, `pool` and `nts`"] = table(PolledSettings, SourceSettings.model_fields)
+    found["`ntp` and `pool`"] = table(KeyedSettings, PolledSettings.model_fields)
     found["`ptp` and `phc`"] = table(PtpTimeSettings, SourceSettings.model_fields)
     for kind, model in KINDS.items():
         if model.model_fields.keys() - model.__base__.model_fields.keys():
