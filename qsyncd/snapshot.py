@@ -43,6 +43,21 @@ class SourceState(StrEnum):
 
 
 @dataclass(frozen=True)
+class TimestampingSnapshot:
+    """How a source that may use the card's timestamps is faring."""
+
+    in_use: str
+    """`hardware`, `software`, or `hardware-receive` if only those are the card's."""
+    required: bool
+    """The setting is `hardware`, and not `auto`."""
+    problem: str
+    """Why it is not `hardware`, with the cure."""
+    missed: int
+    error_seconds: float | None
+    """What tracking the card's clock adds to the latest sample's bound."""
+
+
+@dataclass(frozen=True)
 class SourceSnapshot:
     name: str
     kind: str
@@ -77,6 +92,7 @@ class SourceSnapshot:
     root_delay_seconds: float = 0.0
     bursting: bool = False
     """It is being polled faster than its `minpoll`."""
+    timestamping: TimestampingSnapshot | None = None
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ def _contradicted(snapshot: Snapshot) -> bool:
 
 def actions(snapshot: Snapshot) -> list[str]:
     """What to do, the most urgent first. It is empty if all is well."""
-    found = [*_for_state(snapshot), *_for_sources(snapshot), *_for_host(snapshot)]
+    found = [*_for_state(snapshot), *_for_sources(snapshot), *_for_cards(snapshot), *_for_host(snapshot)]
     if not found and snapshot.state is not State.SYNCHRONIZED:
         return ["`qsyncd sources` says why each source is not followed, and `qsyncd doctor` checks this host"]
     return found
@@ -121,6 +121,15 @@ def _for_sources(snapshot: Snapshot) -> Iterator[str]:
         yield f"fix or remove {source.name}" + ("" if said else f": {source.reason}")
     if len(troubled) > _SOURCES_NAMED:
         yield f"see `qsyncd sources` for {len(troubled) - _SOURCES_NAMED} more that cannot be used"
+
+
+def _for_cards(snapshot: Snapshot) -> Iterator[str]:
+    names: dict[str, str] = {}
+    for source in snapshot.sources:
+        if (card := source.timestamping) and card.required and card.problem:
+            names.setdefault(card.problem, source.name)
+    for problem, name in names.items():
+        yield f"{name} lacks hardware timestamps: {problem}"
 
 
 def _for_host(snapshot: Snapshot) -> Iterator[str]:

@@ -33,6 +33,7 @@ def status_view(snapshot: Snapshot, *, verbose: bool = False) -> RenderableType:
         ("holdover", f"for {duration(snapshot.holdover_seconds)}" if snapshot.holdover_seconds else ""),
         ("drift", _drift(snapshot.drift_ppm, snapshot.tolerance_ppm)),
         ("sources", _census(snapshot.sources)),
+        *_under("timestamps", _timestamps(snapshot.sources)),
         ("leap", Text(_leap(snapshot), "yellow")),
         ("events", Text(_events(snapshot.counters), "yellow")),
         ("time", f"{_utc(snapshot.time_seconds)}, up {duration(snapshot.uptime_seconds)}"),
@@ -102,6 +103,15 @@ def _offset(offset_s: float | None, sigma_s: float | None = None) -> str:
 def _census(sources: list[SourceSnapshot]) -> str:
     states = [source.state for source in sources]
     return ", ".join(f"{states.count(state)} {state}" for state in SourceState if state in states) or "none"
+
+
+def _timestamps(sources: list[SourceSnapshot]) -> list[str]:
+    """A line for each kind in use, among the sources that may use the card's."""
+    names: dict[str, list[str]] = {}
+    for source in sources:
+        if source.timestamping:
+            names.setdefault(source.timestamping.in_use, []).append(source.name)
+    return [f"{kind} for {', '.join(users)}" for kind, users in names.items()]
 
 
 def _tuning(servo: ServoSnapshot) -> str:

@@ -100,6 +100,7 @@ def _note(source: SourceSnapshot) -> Text:
         f"stratum {source.stratum}" if source.stratum else "",
         "authenticated" if source.authenticated else "",
         "interleaved" if source.interleaved else "",
+        f"{source.timestamping.in_use} timestamps" if source.timestamping else "",
         "smears leaps" if source.smears else "",
         f"{sum(source.dropped.values())} dropped" if source.dropped else "",
     ]

@@ -5,14 +5,15 @@ from typing import ClassVar, Literal
 from pydantic import Field, field_validator, model_validator
 
 from qsyncd.address import Address, parse_address
-from qsyncd.config.base import SourceSettings, fold_keys
+from qsyncd.config.base import Line, fold_keys
 from qsyncd.config.keys import MAX_KEY_ID
+from qsyncd.config.timestamping import TimestampingSettings
 
 NTP_PORT = 123
 DEFAULT_MINPOLL, DEFAULT_MAXPOLL = 6, 10  # the defaults of ntpd and chrony
 
 
-class PolledSettings(SourceSettings):
+class PolledSettings(TimestampingSettings):
     """The keys that `ntp`, `pool` and `nts` share."""
 
     usual_port: ClassVar[int] = NTP_PORT
@@ -40,6 +41,11 @@ class PolledSettings(SourceSettings):
         None, gt=0, le=16, description="Drop a reply whose round trip takes longer than this."
     )
     max_stratum: int = Field(15, ge=1, le=15, description="Drop the replies of a server at a higher stratum.")
+    timestamping_interface: Line = Field(
+        "",
+        max_length=15,
+        description="The interface whose card timestamps; by default, the one with the local address.",
+    )
 
     @model_validator(mode="before")
     @classmethod

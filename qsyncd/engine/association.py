@@ -1,13 +1,14 @@
 """An association (RFC 5905, section 3): one source, with its filter and its state in the selection."""
 
 from collections import deque
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from qsyncd.address import is_numeric
 from qsyncd.clock.protocol import Reading
 from qsyncd.config.model import AnySource
 from qsyncd.config.ntp import NtpSettings
 from qsyncd.config.nts import NtsSettings
+from qsyncd.config.timestamping import TimestampingSettings
 from qsyncd.engine.intervals import distance_s, kept_apart, rate_span, shifted, span, widened
 from qsyncd.engine.jumps import JumpHistory
 from qsyncd.engine.refit import Refit
@@ -18,6 +19,9 @@ from qsyncd.measurement import SECOND_NS, Leg, Measurement
 from qsyncd.snapshot import SourceState
 from qsyncd.sources.base import Source
 from qsyncd.text import printable
+
+if TYPE_CHECKING:
+    from qsyncd.sources.timestamps import TimestampSelector
 
 MAX_RATE_CHANGE = 1000e-6
 """The most that an oscillator is expected to change at once: from one end of NTP's ±500 ppm to the other."""
@@ -47,6 +51,8 @@ class Association:
         self.source = source
         self.settings = settings
         self.name = printable(source.name)
+        self.timestamps = _selector(settings, source)
+        """None unless it may use the card's timestamps."""
         self.state = SourceState.WAITING
         self.reason = "no samples yet"
         self.weight = 0.0
@@ -270,9 +276,17 @@ class Association:
         return Leg(leg.raw_ns, leg.reference_ns + self._correction_ns) if leg and self._correction_ns else leg
 
 
+def _selector(settings: AnySource, source: Source) -> "TimestampSelector | None":
+    if not isinstance(settings, TimestampingSettings) or settings.timestamping == "software":
+        return None
+    from qsyncd.sources.timestamps import TimestampSelector
+
+    return TimestampSelector(settings, source.health)
+
+
 def _contradicts(sample: Measurement, estimate: Estimate) -> bool:
     outbound, inbound, precision_s, root_distance_s = sample[:4]
-    slack_ns = round((precision_s + root_distance_s) * SECOND_NS)
+    slack_ns = round((precision_s + root_distance_s + sample.local_error_s) * SECOND_NS)
     return bool(
         (outbound and outbound.reference_ns + slack_ns < estimate.at(outbound.raw_ns).earliest_ns)
         or (inbound and inbound.reference_ns - slack_ns > estimate.at(inbound.raw_ns).latest_ns)

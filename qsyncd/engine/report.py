@@ -9,7 +9,7 @@ from qsyncd.engine.intervals import distance_s
 from qsyncd.estimate.estimate import Estimate
 from qsyncd.measurement import SECOND_NS
 from qsyncd.servo.steering import Servo
-from qsyncd.snapshot import ServoSnapshot, Snapshot, SourceSnapshot, State
+from qsyncd.snapshot import ServoSnapshot, Snapshot, SourceSnapshot, State, TimestampingSnapshot
 from qsyncd.text import printable
 
 
@@ -115,4 +115,12 @@ def _source(association: Association, now: Reading) -> SourceSnapshot:
         root_distance_seconds=root_distance_s(association),
         root_delay_seconds=health.root_delay_s,
         bursting=isinstance(settings, PolledSettings) and poll_s < 2.0**settings.minpoll,
+        timestamping=_timestamping(association),
     )
+
+
+def _timestamping(association: Association) -> TimestampingSnapshot | None:
+    if (selector := association.timestamps) is None:
+        return None
+    problem = printable(selector.problem, 2000)
+    return TimestampingSnapshot(selector.kind, selector.required, problem, selector.missed, selector.error_s)

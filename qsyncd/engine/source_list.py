@@ -104,6 +104,8 @@ class SourceList:
 
     def deliver(self, now: Reading, number: int, event: Event) -> None:
         if association := self.associations.get(number):
+            if association.timestamps:
+                event = association.timestamps.choose(event)
             self._take(now, association, association.source.handle(now, event))
 
     def burst(self, now: Reading) -> None:
@@ -170,6 +172,9 @@ class SourceList:
             self._log.discard(association)
 
     def _take(self, now: Reading, association: Association, outputs: Sequence[Output]) -> None:
+        if association.timestamps:
+            outputs = association.timestamps.screen(outputs)
+            self._log.timestamping(association)
         if self.listener:
             self.listener.heard(association, outputs)
         for output in outputs:

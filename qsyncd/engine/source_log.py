@@ -21,6 +21,7 @@ class SourceLog:
         self._troubles: dict[Association, tuple[str, str, bool]] = {}
         self._quiet_until_ns: dict[Association, int] = {}
         self._addresses: dict[Association, str] = {}
+        self._timestamping: dict[Association, str] = {}
 
     def review(self, association: Association) -> None:
         """Call after each selection."""
@@ -40,6 +41,16 @@ class SourceLog:
         ):
             del self._troubles[association]
             self._write(logging.INFO, association, "in use" if association.weight else "usable again")
+
+    def timestamping(self, association: Association) -> None:
+        """Say which timestamps are in use, once that is known and whenever it changes."""
+        selector = association.timestamps
+        if not selector or not selector.known or self._timestamping.get(association) == selector.kind:
+            return
+        self._timestamping[association] = selector.kind
+        level = logging.WARNING if selector.problem and selector.required else logging.INFO
+        why = f": {printable(selector.problem, 2000)}" if selector.problem else ""
+        self._write(level, association, f"using {selector.kind} timestamps{why}")
 
     def server_changed(self, association: Association) -> None:
         """Call before its history is dropped. Trying one dead server after another is no news."""
@@ -71,7 +82,7 @@ class SourceLog:
             )
 
     def discard(self, association: Association) -> None:
-        for table in (self._troubles, self._quiet_until_ns, self._addresses):
+        for table in (self._troubles, self._quiet_until_ns, self._addresses, self._timestamping):
             table.pop(association, None)
 
     def _write(self, level: int, association: Association, text: str) -> None:

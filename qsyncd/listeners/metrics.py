@@ -154,3 +154,20 @@ def _sources(sources: Sequence[SourceSnapshot]) -> Iterator[Metric]:
     yield _counter("source_accepted", "Samples taken.", ["source"], {(s.name,): s.accepted for s in sources})
     dropped: Rows = {(s.name, reason): count for s in sources for reason, count in s.dropped.items()}
     yield _counter("source_dropped", "Messages refused.", ["source", "reason"], dropped)
+    yield from _timestamping(sources)
+
+
+def _timestamping(sources: Sequence[SourceSnapshot]) -> Iterator[Metric]:
+    cards = {s.name: s.timestamping for s in sources if s.timestamping}
+    used: Rows = {
+        (name, direction): card.in_use in kinds
+        for name, card in cards.items()
+        for direction, kinds in (("receive", ("hardware", "hardware-receive")), ("transmit", ("hardware",)))
+    }
+    yield _gauge("source_hardware_timestamps", "1 if the card's are in use.", ["source", "direction"], used)
+    missed: Rows = {(name,): card.missed for name, card in cards.items()}
+    yield _counter("source_missed_timestamps", "Packets without the card's timestamp.", ["source"], missed)
+    errors: Rows = {(n,): card.error_seconds for n, card in cards.items() if card.error_seconds is not None}
+    yield _gauge(
+        "source_timestamp_error_seconds", "The error in reading the card's clock.", ["source"], errors
+    )

@@ -1,7 +1,7 @@
 """The rules, the dashboards and the manual keep in step with the code."""
 
 import re
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import product
 
 import pytest
@@ -12,7 +12,16 @@ from config.grafana import generate
 from qsyncd.cli.demo.score import Summary
 from qsyncd.config.model import Config
 from qsyncd.listeners.metrics import render_metrics
-from qsyncd.snapshot import BoundParts, Counters, ServoSnapshot, Snapshot, SourceSnapshot, SourceState, State
+from qsyncd.snapshot import (
+    BoundParts,
+    Counters,
+    ServoSnapshot,
+    Snapshot,
+    SourceSnapshot,
+    SourceState,
+    State,
+    TimestampingSnapshot,
+)
 from tests.monitoring.parts import snapshot_at
 from tests.monitoring.shipped import GRAFANA, PROMETHEUS, ROOT, dashboards, panels, rules
 
@@ -21,7 +30,10 @@ TROUBLE_PAGE = (ROOT / "docs/troubleshooting.md").read_text("utf-8")
 
 
 def families():
-    return list(text_string_to_metric_families(render_metrics(snapshot_at()).decode()))
+    snapshot = snapshot_at()
+    card = TimestampingSnapshot("hardware", required=True, problem="", missed=0, error_seconds=1e-7)
+    sources = [replace(source, timestamping=card) for source in snapshot.sources]
+    return list(text_string_to_metric_families(render_metrics(replace(snapshot, sources=sources)).decode()))
 
 
 def documented(heading):

@@ -8,6 +8,7 @@ from qsyncd.clock.protocol import Leap, Reading
 from qsyncd.config.ntp import PolledSettings
 from qsyncd.measurement import SECOND_NS, Measurement
 from qsyncd.sources.base import (
+    CardRequest,
     Cause,
     Close,
     Context,
@@ -20,6 +21,7 @@ from qsyncd.sources.base import (
     Request,
     Send,
     Source,
+    Traffic,
     Transmitted,
     UdpPeer,
 )
@@ -62,6 +64,8 @@ class NtpClient(Source):
         self._trouble = ""
         self._transmitted = self._kernel_sent = False
         self._count_unsent_at_ns = 0
+        hardware = settings.timestamping != "software"
+        self._card = CardRequest(Traffic.NTP, settings.timestamping_interface) if hardware else None
         self.health.smears = self._smear.known
         context.ntp_clients.append(self)
 
@@ -184,7 +188,7 @@ class NtpClient(Source):
         self._schedule.sent(now.raw_ns, unanswered=unanswered and not self._trouble)
         self._transmitted = self._present = False
         # A socket for each request gives each a fresh random port (RFC 9109).
-        return [Open(CHANNEL, UdpPeer(server, self.settings.source_port)), Send(CHANNEL, request)]
+        return [Open(CHANNEL, UdpPeer(server, self.settings.source_port), self._card), Send(CHANNEL, request)]
 
     def _note_departure(self) -> None:
         if not self._transmitted:
