@@ -10,6 +10,17 @@ MOST_SAMPLES = 9
 """In one reading of a hardware clock. Of so many, one is nearly always undisturbed."""
 
 
+class PortUse(StrEnum):
+    """How a PTP socket gets on with others on its UDP port. Only one of them can have the unicast."""
+
+    SHARED = "shared"
+    """If the port is taken, it makes do with its first group."""
+    WHOLE = "whole"
+    """It needs the unicast or all of its groups, so it fails if the port is taken."""
+    LISTENER = "listener"
+    """It hears only its first group, and never takes the unicast."""
+
+
 @dataclass(frozen=True)
 class PtpSocket(Endpoint):
     """A UDP port on one interface, joined to multicast groups. The first group is the one that matters."""
@@ -19,13 +30,24 @@ class PtpSocket(Endpoint):
     groups: tuple[str, ...]
     ttl: int = 1
     dscp: int = 0
+    use: PortUse = PortUse.SHARED
+    unicast_sync_interval: int | None = None
+    """The log2 interval at which Sync is asked for. None refuses time that comes by unicast."""
 
 
 @dataclass(frozen=True)
 class PtpFrames(Endpoint):
-    """The PTP messages that an interface receives directly over Ethernet (annex F)."""
+    """The PTP messages that an interface receives directly over Ethernet (annex F).
+
+    An Address on it has a MAC address for its host.
+    """
 
     interface: str
+    port: int = 0
+    """It takes the messages that UDP would carry on this port, or all if 0."""
+    groups: tuple[str, ...] = ()
+    unicast_sync_interval: int | None = None
+    """The log2 interval at which Sync is asked for, if it is."""
 
 
 @dataclass(frozen=True)
@@ -76,3 +98,19 @@ class SampleSocket(Endpoint):
 
     path: str
     group: str = ""
+
+
+@dataclass(frozen=True)
+class ReadPps(Query):
+    """Answered with the latest `Capture` of one edge of a kernel PPS device."""
+
+    device: str
+    edge: str = "assert"
+
+
+@dataclass(frozen=True)
+class ReadShm(Query):
+    """Answered with two copies of an NTP shared-memory segment, taken one after the other."""
+
+    unit: int
+    any_writer: bool = False
