@@ -15,12 +15,14 @@ from qsyncd.config.ntp import KeyedSettings, NtpSettings, PoolSettings
 from qsyncd.config.ntp_server import NtpServerSettings, NtsServerSettings
 from qsyncd.config.nts import NtsSettings
 from qsyncd.config.ptp import PtpSettings
-from qsyncd.config.refclock import PhcSettings, SockSettings
+from qsyncd.config.refclock import PhcSettings, PpsSettings, ReceiverSettings, ShmSettings, SockSettings
 from qsyncd.config.servo import ServoSettings
 from qsyncd.servo.law import check_alpha
 
 METRICS_PORT = 10_123
 MAX_SOURCES = 256
+_TRUSTED_KINDS = ("nts", "phc", "sock", "shm", "pps")
+"""Those that are authenticated, or that cross no network."""
 
 Threshold = Annotated[float, Field(ge=0.001)] | Literal["never"]
 
@@ -142,7 +144,9 @@ AnySource = Annotated[
     | Annotated[NtsSettings, Tag("nts")]
     | Annotated[PtpSettings, Tag("ptp")]
     | Annotated[PhcSettings, Tag("phc")]
-    | Annotated[SockSettings, Tag("sock")],
+    | Annotated[SockSettings, Tag("sock")]
+    | Annotated[ShmSettings, Tag("shm")]
+    | Annotated[PpsSettings, Tag("pps")],
     Discriminator(_kind),
 ]
 
@@ -195,7 +199,7 @@ class Config(Settings):
         found = [check_alpha(self.servo.alpha)]
         selectable = [source for source in self.source if not source.monitor_only]
         if self.selection.trust == "authenticated" and any(source.kind == "nts" for source in selectable):
-            selectable = [source for source in selectable if source.kind in ("nts", "phc", "sock")]
+            selectable = [source for source in selectable if source.kind in _TRUSTED_KINDS]
         count = sum(source.servers if isinstance(source, PoolSettings) else 1 for source in selectable)
         if self.ntp_server and not self.ntp_server.allow:
             found.append("ntp_server.allow is empty, so nobody is served; list the clients' networks there")
@@ -206,4 +210,16 @@ class Config(Settings):
                 f"selection.min_sources is {self.selection.min_sources}, but only {count} can be selected; "
                 "the clock will not be steered until there are more"
             )
+        found += [self._check_numbering(s) for s in self.source if isinstance(s, ReceiverSettings)]
         return [warning for warning in found if warning]
+
+    def _check_numbering(self, source: ReceiverSettings) -> str:
+        timed = [other for other in self.source if not (isinstance(other, ReceiverSettings) and other.bare)]
+        if source.lock and all(other is source or other.label != source.lock for other in timed):
+            return f"{source.label} has lock = {source.lock!r}, which is no other source with the full time"
+        if source.bare and not source.lock and all(other.monitor_only for other in timed):
+            return (
+                f"the pulses of {source.label} do not say which second it is; add a source that does, "
+                "or set lock to the name of one that is monitor_only"
+            )
+        return ""

@@ -23,6 +23,14 @@ def build_sources(settings: AnySource, context: Context) -> Sequence[Source]:
         from qsyncd.sources.phc import PhcSource
 
         return [PhcSource(settings, context)]
+    if settings.kind == "pps":
+        from qsyncd.sources.pps import PpsSource
+
+        return [PpsSource(settings, context)]
+    if settings.kind == "shm":
+        from qsyncd.sources.shm import ShmSource
+
+        return [ShmSource(settings, context)]
     from qsyncd.sources.sock import SockSource
 
     return [SockSource(settings, context)]

@@ -9,6 +9,7 @@ from qsyncd.config.base import SourceSettings
 from qsyncd.config.model import AnySource, Config
 from qsyncd.config.ntp import KeyedSettings, PolledSettings
 from qsyncd.config.ptp import PtpTimeSettings
+from qsyncd.config.refclock import ReceiverSettings, SampleSettings
 from qsyncd.daemon.reload import FIXED_KEYS
 
 PAGE = Path(__file__).parents[2] / "docs" / "configuration.md"
@@ -57,6 +58,8 @@ def tables():
     found["`ntp`, `pool` and `nts`"] = table(PolledSettings, SourceSettings.model_fields)
     found["`ntp` and `pool`"] = table(KeyedSettings, PolledSettings.model_fields)
     found["`ptp` and `phc`"] = table(PtpTimeSettings, SourceSettings.model_fields)
+    found["`sock`, `shm` and `pps`"] = table(ReceiverSettings, SourceSettings.model_fields)
+    found["`sock` and `shm`"] = table(SampleSettings, ReceiverSettings.model_fields)
     for kind, model in KINDS.items():
         if model.model_fields.keys() - model.__base__.model_fields.keys():
             found[f"`{kind}`"] = table(model, model.__base__.model_fields)
