@@ -32,7 +32,7 @@ _CONFIG = Config(
         {"kind": "sock", "path": "/run/gps.sock"},
     ]
 )
-_CHANNELS = [(0, "event"), (0, "general"), (0, "other-ip"), (0, "layer-2"), (1, "ptp4l"), (2, "sock")]
+_CHANNELS = [(0, "event"), (0, "general"), (0, "udpv6"), (0, "l2"), (1, "ptp4l"), (2, "sock")]
 _EPOCH_NS = 1_814_399_990 * SECOND_NS  # ten seconds before the end of a June
 _MASTER = b"masterid\x00\x01"
 _TAI = messages.PTP_TIMESCALE | messages.UTC_OFFSET_VALID

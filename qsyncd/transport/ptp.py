@@ -1,26 +1,26 @@
-"""The multicast and layer-2 sockets of PTP."""
+"""The UDP and layer-2 sockets of PTP."""
 
-import ctypes
 import errno
 import socket
 import struct
 from contextlib import suppress
+from typing import Any
 
 from qsyncd.errors import QsyncdError, describe
-from qsyncd.sources.devices import PtpFrames, PtpSocket
-from qsyncd.sources.ptp.messages import Kind
+from qsyncd.sources.devices import PortUse, PtpFrames, PtpSocket
+from qsyncd.sources.ptp.network import EVENT_PORT
 from qsyncd.transport.datagram import request_timestamps
 from qsyncd.transport.interface import index_of
+from qsyncd.transport.ptp_filter import filter_frames, filter_udp
 from qsyncd.transport.sockets import closed_on_error, family_of
 
 _IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL = 49, 29
-_ETH_P_1588, _SOL_PACKET, _PACKET_ADD_MEMBERSHIP = 0x88F7, 263, 1
-_ETHERNET_GROUPS = (bytes.fromhex("011b19000000"), bytes.fromhex("0180c200000e"))
-
-_SO_ATTACH_FILTER = 26
-_LOAD_BYTE, _LOAD_LENGTH, _AND, _IF_EQUAL, _IF_AT_LEAST, _RETURN = 0x30, 0x80, 0x54, 0x15, 0x35, 0x06
-_IP_HEADER = 0xFFF0_0000  # SKF_NET_OFF
-_UDP_HEADER_BYTES, _SHORTEST_MESSAGE_BYTES = 8, 44
+_ETH_P_1588, _SOL_PACKET, _PACKET_ADD_MEMBERSHIP, _PACKET_MR_MULTICAST = 0x88F7, 263, 1, 0
+_NOT_SHARED = "stop the program that will not share it (`ss -ulpn` names it)"
+_NEEDS_WHOLE_PORT = (
+    "unicast negotiation and peer delay cannot share it, so stop the other program (`ss -ulpn` names it), "
+    "or remove the other source on this interface"
+)
 
 
 def open_ptp(endpoint: PtpSocket) -> socket.socket:
@@ -30,13 +30,13 @@ def open_ptp(endpoint: PtpSocket) -> socket.socket:
             request_timestamps(sock)
             _bind_to_device(sock, endpoint.interface)
             (_join_ipv6 if family == socket.AF_INET6 else _join_ipv4)(sock, endpoint, index)
-            _refuse_unicast_time(sock)
+            filter_udp(sock, endpoint.unicast_sync_interval)
             _bind(sock, endpoint)
             return sock
     except OSError as error:
         cure = {
             errno.EACCES: "grant CAP_NET_BIND_SERVICE (AmbientCapabilities= in the unit), or run as root",
-            errno.EADDRINUSE: "stop the program that will not share it (`ss -ulpn` names it)",
+            errno.EADDRINUSE: _NEEDS_WHOLE_PORT if endpoint.use is PortUse.WHOLE else _NOT_SHARED,
         }.get(error.errno or 0, f"check that it has multicast and IPv{6 if family == socket.AF_INET6 else 4}")
         raise QsyncdError(
             f"cannot listen on UDP port {endpoint.port} of {endpoint.interface}: {describe(error)}; {cure}"
@@ -50,48 +50,22 @@ def _bind_to_device(sock: socket.socket, interface: str) -> None:
         raise QsyncdError(f"cannot bind to {interface}; before Linux 5.7, grant CAP_NET_RAW") from None
 
 
-def _refuse_unicast_time(sock: socket.socket) -> None:
-    """Have the kernel drop an Announce, Sync or Follow_Up that was not sent to a group.
-
-    Any host with a route here could send one, and so become the master. Only a Delay_Resp has a reason to be
-    unicast, and it must echo a random identity.
-    """
-    destination, multicast = (24, 0xFF) if sock.family == socket.AF_INET6 else (16, 0xE0)
-    # Classic BPF: an operation, how many to skip if true and if false, and an operand.
-    program = [
-        (_LOAD_BYTE, 0, 0, _IP_HEADER + destination),
-        (_IF_AT_LEAST, 8, 0, multicast),
-        (_LOAD_LENGTH, 0, 0, 0),
-        (_IF_AT_LEAST, 0, 6, _UDP_HEADER_BYTES + _SHORTEST_MESSAGE_BYTES),
-        (_LOAD_BYTE, 0, 0, _UDP_HEADER_BYTES),
-        (_AND, 0, 0, 0x0F),
-        (_IF_EQUAL, 2, 0, Kind.SYNC),
-        (_IF_EQUAL, 1, 0, Kind.FOLLOW_UP),
-        (_IF_EQUAL, 0, 1, Kind.ANNOUNCE),
-        (_RETURN, 0, 0, 0),
-        (_RETURN, 0, 0, 0xFFFF_FFFF),
-    ]
-    code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in program))
-    sock.setsockopt(
-        socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("@HP", len(program), ctypes.addressof(code))
-    )
-
-
 def _bind(sock: socket.socket, endpoint: PtpSocket) -> None:
     """Share the port without taking anything from ptp4l or another source.
 
     Every socket on a port gets the multicast, but only the last to bind gets the unicast. So if the port
     is taken already, bind to the group's address, which no unicast matches.
     """
+    to_group = endpoint.use is PortUse.LISTENER
     try:
-        sock.bind(("::" if sock.family == socket.AF_INET6 else "0.0.0.0", endpoint.port))
-        taken = False
+        if not to_group:
+            sock.bind(("::" if sock.family == socket.AF_INET6 else "0.0.0.0", endpoint.port))
     except OSError as error:
-        if error.errno != errno.EADDRINUSE:
+        if error.errno != errno.EADDRINUSE or endpoint.use is PortUse.WHOLE:
             raise
-        taken = True
+        to_group = True
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    if taken:
+    if to_group:
         sock.bind((endpoint.groups[0], endpoint.port))
 
 
@@ -118,11 +92,46 @@ def _join_ipv6(sock: socket.socket, endpoint: PtpSocket, index: int) -> None:
     sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, endpoint.dscp << 2)
 
 
+class _FrameSocket(socket.socket):
+    """A packet socket whose addresses are a MAC address and a port, like those of UDP. The port is unused."""
+
+    interface = ""
+
+    def sendmsg(self, buffers: Any, ancillary: Any = (), flags: int = 0, address: Any = None, /) -> int:
+        to = (self.interface, _ETH_P_1588, 0, 0, _mac_bytes(address[0]))
+        return super().sendmsg(buffers, ancillary, flags, to)
+
+    def recvmsg(self, size: int, ancillary_size: int = 0, flags: int = 0, /) -> tuple[bytes, Any, int, Any]:
+        data, ancillary, flags, sender = super().recvmsg(size, ancillary_size, flags)
+        # What comes from the error queue has no sender.
+        return data, ancillary, flags, None if flags & socket.MSG_ERRQUEUE else (sender[4].hex(":"), 0)
+
+
+def _mac_bytes(mac: str) -> bytes:
+    return bytes.fromhex(mac.replace(":", ""))
+
+
 def open_frames(endpoint: PtpFrames) -> socket.socket:
-    """This takes CAP_NET_RAW."""
-    with closed_on_error(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM)) as sock:
-        sock.bind((endpoint.interface, _ETH_P_1588))
-        index = index_of(endpoint.interface)
-        for group in _ETHERNET_GROUPS:
-            sock.setsockopt(_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, struct.pack("@iHH8s", index, 0, 6, group))
-        return sock
+    index = index_of(endpoint.interface)
+    try:
+        # With no protocol it receives nothing, until it has its filter and is bound.
+        frames = _FrameSocket(socket.AF_PACKET, socket.SOCK_DGRAM)
+        frames.interface = endpoint.interface
+        with closed_on_error(frames) as sock:
+            request_timestamps(sock)
+            event = endpoint.port == EVENT_PORT if endpoint.port else None
+            filter_frames(sock, endpoint.unicast_sync_interval, event=event)
+            sock.bind((endpoint.interface, _ETH_P_1588))
+            for group in map(_mac_bytes, endpoint.groups):
+                membership = struct.pack("@iHH8s", index, _PACKET_MR_MULTICAST, len(group), group)
+                sock.setsockopt(_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, membership)
+            return sock
+    except OSError as error:
+        cure = (
+            "grant CAP_NET_RAW and AF_PACKET, as `qsyncd install` does, or run as root"
+            if error.errno in (errno.EPERM, errno.EACCES, errno.EAFNOSUPPORT)
+            else "check that it is an Ethernet interface"
+        )
+        raise QsyncdError(
+            f"cannot listen on layer 2 of {endpoint.interface}: {describe(error)}; {cure}"
+        ) from None

@@ -27,7 +27,6 @@ def test_two_domains_on_one_interface_need_no_names():
         ({"kind": "ptp", "interface": "x" * 16}, "ip link"),
         ({"kind": "ptp", "interface": "eth0", "masters": ["192.0.2.1"]}, "16 hex digits"),
         ({"kind": "ptp", "interface": "eth0", "timescale": "utc", "utc_offset_seconds": 37}, "remove"),
-        ({"kind": "ptp", "interface": "eth0", "transport": "L2"}, "layer 2"),
         ({"kind": "phc", "device": "dev/ptp0"}, "absolute path"),
         ({"kind": "sock", "path": "gps.sock"}, "absolute path"),
         ({"kind": "sock", "path": "/" + "x" * 107}, "107 bytes"),

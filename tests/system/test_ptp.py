@@ -3,15 +3,23 @@
 import itertools
 import socket
 import time
-from statistics import median
 
 import pytest
 
 from qsyncd.sources.ptp.messages import Announcement, Kind, Message
 from tests.system.daemon import Daemon
-from tests.system.linuxptp import MASTER, Ptp4l, add_switched_hosts, join, ptp_source
-
-DRIFTING = '[clock]\nbackend = "simulated"\n'
+from tests.system.linuxptp import (
+    DRIFTING,
+    MASTER,
+    Ptp4l,
+    add_switched_hosts,
+    join,
+    median_errors_s,
+    ptp_source,
+    wait_following,
+    wait_reason,
+    wait_source,
+)
 
 
 @pytest.fixture
@@ -20,47 +28,10 @@ def server(namespace, new_namespace):
     return server
 
 
-def wait_source(daemon, condition, what, index=0):
-    seen = []
-
-    def met():
-        seen[:] = [daemon.ask("sources")[index]]
-        return condition(seen[0])
-
-    try:
-        daemon.wait_for(met, what, 90)
-    finally:
-        print(seen)
-    return seen[0]
-
-
-def wait_following(daemon, master, index=0):
-    def following(source):
-        return source["state"] == "selected" and source["address"] == f"{master.identity}-1"
-
-    return wait_source(daemon, following, f"{master.identity} to be followed", index)
-
-
-def wait_reason(daemon, text):
-    return wait_source(daemon, lambda source: text in source["reason"], repr(text))
-
-
 def median_error_s(daemon, seconds):
-    """The master serves the system clock, so the steered clock's distance from that is its true error."""
-    errors = []
-    for _ in range(2 * seconds):
-        metrics = daemon.metrics()
-        errors.append(abs(metrics["qsyncd_offset_seconds"] - metrics["qsyncd_system_offset_seconds"]))
-        assert errors[-1] <= metrics["qsyncd_error_bound_seconds"]
-        time.sleep(0.5)
-    print(f"median error {median(errors) * 1e6:.2f} µs")
-    return median(errors)
-
-
-def counted(master, name):
-    """One of ptp4l's own message counters."""
-    words = master.pmc("GET PORT_STATS_NP").split()
-    return int(words[words.index(name) + 1])
+    (error_s,) = median_errors_s([daemon], seconds)
+    print(f"median error {error_s * 1e6:.2f} µs")
+    return error_s
 
 
 def test_locks_in_monitor_mode_and_only_asks_for_delay(namespace, server):
@@ -70,9 +41,9 @@ def test_locks_in_monitor_mode_and_only_asks_for_delay(namespace, server):
     daemon.wait_synchronized()
     time.sleep(10)
     assert median_error_s(daemon, 15) < 5e-6
-    assert wait_following(daemon, master)["kernel_timestamps"]
-    assert 50 < counted(master, "rx_Delay_Req") < 4.5 * (time.monotonic() - started_s)
-    assert counted(master, "rx_Announce") == counted(master, "rx_Sync") == 0
+    assert wait_following(daemon, master).kernel_timestamps
+    assert 50 < master.counted("rx_Delay_Req") < 4.5 * (time.monotonic() - started_s)
+    assert master.counted("rx_Announce") == master.counted("rx_Sync") == 0
 
 
 @pytest.mark.parametrize(
@@ -101,7 +72,7 @@ def test_follows_the_better_master_fails_over_and_ignores_another_domain(namespa
     better = Ptp4l(hosts[1], "priority1 110", number=2)
     Ptp4l(hosts[2], MASTER, "priority1 1", "domainNumber 5", number=3)
     daemon = Daemon(namespace, ptp_source())
-    assert wait_following(daemon, better)["dropped"]["domain"] > 0
+    assert wait_following(daemon, better).dropped["domain"] > 0
     daemon.wait_synchronized()
     better.stop()
     wait_following(daemon, worse)
@@ -117,7 +88,7 @@ def test_chooses_between_masters_that_both_keep_sending(namespace, new_namespace
     daemon = Daemon(namespace, ptp_source())
     wait_following(daemon, worse)
     better = Ptp4l(hosts[1], MASTER, "clockClass 6", number=2)
-    assert wait_following(daemon, better)["dropped"]["other_master"] > 0
+    assert wait_following(daemon, better).dropped["other_master"] > 0
     better.stop()
     wait_following(daemon, worse)
 
@@ -126,7 +97,7 @@ def test_chooses_between_masters_that_both_keep_sending(namespace, new_namespace
     ("lines", "reason"),
     [
         (["delay_mechanism P2P"], "peer delay mechanism"),
-        (["network_transport L2"], "uses PTP over layer 2"),
+        (["network_transport L2"], 'set transport = "l2"'),
         (["network_transport L2", "delay_mechanism P2P", "transportSpecific 1"], "802.1AS"),
         (["network_transport UDPv6"], 'set transport = "udpv6"'),
         (["domainNumber 24"], "set domain = 24"),
@@ -135,7 +106,7 @@ def test_chooses_between_masters_that_both_keep_sending(namespace, new_namespace
 def test_names_what_it_cannot_follow(namespace, server, lines, reason):
     Ptp4l(server, MASTER, *lines)
     daemon = Daemon(namespace, ptp_source())
-    assert wait_reason(daemon, reason)["state"] == "unreachable"
+    assert wait_reason(daemon, reason).state == "unreachable"
     assert not daemon.status()["synchronized"]
 
 
@@ -167,8 +138,8 @@ def test_shares_the_ports_with_ptp4l_and_with_another_source(namespace, new_name
     daemon.start()
     wait_following(daemon, masters[1])
     masters[1].stop()
-    before = counted(local, "rx_Delay_Resp")
-    local.process.wait_for(lambda: counted(local, "rx_Delay_Resp") > before + 5, "unicast answers to ptp4l")
+    before = local.counted("rx_Delay_Resp")
+    local.process.wait_for(lambda: local.counted("rx_Delay_Resp") > before + 5, "unicast answers to ptp4l")
 
 
 @pytest.mark.parametrize("scope", [14, 2])
@@ -184,8 +155,8 @@ def test_ptp4l_can_start_after_the_daemon(namespace, server):
     wait_following(daemon, master)
     local = Ptp4l(namespace, "slaveOnly 1", number=9)
     local.process.wait_for(lambda: "to UNCALIBRATED" in local.process.log(), "ptp4l to hear the master")
-    accepted = wait_following(daemon, master)["accepted"]
-    wait_source(daemon, lambda source: source["accepted"] > accepted + 20, "more samples")
+    accepted = wait_following(daemon, master).accepted
+    wait_source(daemon, lambda source: source.accepted > accepted + 20, "more samples")
 
 
 def test_needs_one_capability_and_names_it(namespace, server):
@@ -232,10 +203,10 @@ def test_no_master_can_announce_itself_by_unicast(namespace, server, transport, 
         announce(b"\x11" * 10, 0, host)
         announce(b"\x22" * 10, 255, group)
         sender.sendto(b"short", (host, 320))
-        return source["address"] and source["dropped"].get("truncated", 0) >= 3
+        return source.address and source.dropped.get("truncated", 0) >= 3
 
     with open_sender(server, family) as sender:
-        assert wait_source(daemon, both_heard, "a master")["address"].startswith("222222")
+        assert wait_source(daemon, both_heard, "a master").address.startswith("222222")
 
 
 def test_counts_and_drops_bad_datagrams(namespace, server):
@@ -250,5 +221,5 @@ def test_counts_and_drops_bad_datagrams(namespace, server):
             sender.sendto(data, ("224.0.1.129", 320))
             time.sleep(0.002)
     reasons = {"truncated", "oversized", "version", "table_full"}
-    source = wait_source(daemon, lambda source: reasons <= source["dropped"].keys(), "the counts")
-    assert (source["state"], source["address"]) == ("selected", f"{master.identity}-1")
+    source = wait_source(daemon, lambda source: reasons <= source.dropped.keys(), "the counts")
+    assert (source.state, source.address) == ("selected", f"{master.identity}-1")

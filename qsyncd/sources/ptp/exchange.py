@@ -12,6 +12,9 @@ from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Leg
 from qsyncd.sources.ptp.messages import TWO_STEP, UNICAST, DroppedError, Kind, Message, encode_timestamp
 
+SHORTEST_DELAY_INTERVAL = -2
+"""In log2 seconds. A master names the fastest rate that it allows; more than this adds little accuracy."""
+
 _PAIRS_KEPT = 32
 """A quarter of a second of Sync messages at 128 a second, the fastest of the usual profiles."""
 _PAIR_LIFE_NS = 2 * SECOND_NS
@@ -20,8 +23,6 @@ _REQUESTS_KEPT = 16
 """All that can be sent in the life of one, at four a second."""
 _REQUEST_LIFE_NS = 4 * SECOND_NS
 """Far longer than even a loaded master takes to answer."""
-_SHORTEST_INTERVAL_S = 0.25
-"""A master names the fastest rate that it allows. More than this adds work, and little accuracy."""
 _SPACING = 1.02
 """Section 9.5.11.2 wants the mean interval to be, with confidence, no less than the master's."""
 _MISSES_TO_TRY_MULTICAST = 4
@@ -51,6 +52,8 @@ class Syncs:
         """Take a Sync or a Follow_Up, and return the leg if that completes it."""
         is_sync = message.kind is Kind.SYNC
         origin_ns = None if is_sync and message.flags & TWO_STEP else message.timestamp_ns()
+        if is_sync and not origin_ns:
+            origin_ns = None  # some two-step masters of IEEE 802.1AS leave the flag clear
         correction_ns = message.correction_ns()
         pair = self._pair(message.sequence, raw_ns)
         if (pair.received_ns if is_sync else pair.origin_ns) is not None:
@@ -89,11 +92,14 @@ class DelayRequests:
         self._settings = settings
         self._port = port
         self._random = random
-        self._interval_s = 2.0**settings.delay_interval
+        self.set_interval(2.0**settings.delay_interval)
         self._unicast = settings.delay_requests == "unicast"
         self._sequence = random.getrandbits(16)
         self._open: dict[int, _Request] = {}
         self.due_ns = raw_ns + round(random.random() * min(1.0, self._interval_s) * SECOND_NS)
+
+    def set_interval(self, interval_s: float) -> None:
+        self._interval_s = max(2.0**SHORTEST_DELAY_INTERVAL, interval_s)
 
     def request(self, raw_ns: int) -> Message:
         """The next request, which tells nothing of this clock. Its flags say how to send it."""
@@ -106,9 +112,7 @@ class DelayRequests:
         # The spread keeps the clients of one master from all asking at once.
         self.due_ns = raw_ns + round(self._interval_s * _SPACING * self._random.uniform(0.5, 1.5) * SECOND_NS)
         flags = UNICAST if unicast else 0
-        return Message(
-            Kind.DELAY_REQ, self._port, self._sequence, encode_timestamp(0), self._settings.domain, flags
-        )
+        return Message(Kind.DELAY_REQ, self._port, self._sequence, encode_timestamp(0), flags=flags)
 
     def sent(self, raw_ns: int) -> None:
         """The latest request left at this instant."""
@@ -123,13 +127,13 @@ class DelayRequests:
         if request is None or raw_ns - request.sent_ns > _REQUEST_LIFE_NS:
             raise DroppedError("unexpected")
         self.misses, self.answered, self._unicast = 0, True, request.unicast
-        self._interval_s = max(_SHORTEST_INTERVAL_S, response.interval_s(self._interval_s))
+        self.set_interval(response.interval_s(self._interval_s))
         return Leg(request.sent_ns, arrived_ns)
 
     def _next_is_unicast(self) -> bool:
         """Of the sockets that share port 320, only one gets unicast. The others must use multicast."""
-        if self._settings.delay_requests == "multicast":
-            return False
+        if self._settings.delay_requests == "multicast" or self._settings.unicast_masters:
+            return self._unicast
         if self.misses >= _MISSES_TO_TRY_MULTICAST:
             return self.misses % 2 == 1
         return self._unicast or self._sequence % _REQUESTS_BETWEEN_UNICAST_TRIALS == 0

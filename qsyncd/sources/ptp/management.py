@@ -9,6 +9,7 @@ from qsyncd.measurement import SECOND_NS
 from qsyncd.sources.base import Event, Failed, Open, Output, Received, Send
 from qsyncd.sources.devices import Ptp4lSocket
 from qsyncd.sources.ptp.messages import CORRECTION_PER_NS, DroppedError, Kind, Message, accuracy_s, clock_text
+from qsyncd.sources.ptp.signaling import EVERY_PORT
 from qsyncd.sources.ptp.timescale import TimeProperties
 
 CHANNEL = "ptp4l"
@@ -17,7 +18,6 @@ GET, RESPONSE = 0, 2
 MANAGEMENT_TLV = 1
 PREAMBLE = struct.Struct("!10s2xBxHHH")
 """The target port, no boundary hops, the action; then the TLV's type and length, and the data set's id."""
-_EVERY_PORT = b"\xff" * 10
 _ASK_EVERY_NS = SECOND_NS
 """The default interval of Sync messages, and as often as phc2sys asks."""
 _STALE_NS = 4 * _ASK_EVERY_NS
@@ -53,7 +53,7 @@ LAYOUTS = {
 
 def request(data_set: DataSet, port: bytes, sequence: int, domain: int, profile: int) -> bytes:
     size = LAYOUTS[data_set].size
-    body = PREAMBLE.pack(_EVERY_PORT, GET, MANAGEMENT_TLV, 2 + size, data_set) + bytes(size)
+    body = PREAMBLE.pack(EVERY_PORT, GET, MANAGEMENT_TLV, 2 + size, data_set) + bytes(size)
     return Message(Kind.MANAGEMENT, port, sequence, body, domain, profile=profile).encode()
 
 

@@ -10,6 +10,9 @@ from qsyncd.measurement import SECOND_NS
 MAX_MESSAGE_BYTES = 1500
 NO_INTERVAL = 0x7F
 CORRECTION_PER_NS = 1 << 16
+CLOCK_BYTES, PORT_BYTES = 8, 10
+GPTP = 1
+"""The majorSdoId of IEEE 802.1AS."""
 
 # The flag field (table 20), as one big-endian word.
 LEAP_61, LEAP_59, UTC_OFFSET_VALID, PTP_TIMESCALE = 0x01, 0x02, 0x04, 0x08
@@ -18,6 +21,7 @@ ALTERNATE_MASTER, TWO_STEP, UNICAST = 0x100, 0x200, 0x400
 _HEADER = struct.Struct("!BBHBxHq4x10sHBb")
 _TIMESTAMP = struct.Struct("!HII")
 _ANNOUNCE = struct.Struct("!10xhxBBBHB8sHx")
+_VERSION_1_SYNC_BYTES = 124
 _CORRECTION_OVERFLOW = (1 << 63) - 1
 HEADER_BYTES = _HEADER.size
 
@@ -34,6 +38,13 @@ class Kind(IntEnum):
     SIGNALING = 0xC
     MANAGEMENT = 0xD
 
+    @property
+    def is_event(self) -> bool:
+        """Whether its passing is timestamped."""
+        return self < Kind.FOLLOW_UP
+
+
+PEER_DELAY = frozenset((Kind.PDELAY_REQ, Kind.PDELAY_RESP, Kind.PDELAY_RESP_FOLLOW_UP))
 
 # The least length of each body, and the control field, which hardware made for version 1 still reads.
 _SHAPES = {
@@ -126,12 +137,12 @@ class Message(NamedTuple):
 
     @property
     def requester(self) -> bytes:
-        """The port that a Delay_Resp answers."""
+        """The port that a Delay_Resp, a Pdelay_Resp or its Follow_Up answers."""
         return self.body[10:20]
 
     def interval_s(self, otherwise_s: float) -> float:
-        """The interval that the sender names for this kind, unless it names none or an absurd one."""
-        return 2.0**self.log_interval if -10 <= self.log_interval <= 8 else otherwise_s
+        """The interval that the sender names for this kind."""
+        return interval_s(self.log_interval, otherwise_s)
 
 
 class Announcement(NamedTuple):
@@ -152,6 +163,16 @@ class Announcement(NamedTuple):
     @classmethod
     def decode(cls, body: bytes) -> "Announcement":
         return cls(*_ANNOUNCE.unpack_from(body))
+
+
+def interval_s(log_interval: int, otherwise_s: float) -> float:
+    """In seconds, unless it is none or an absurd one."""
+    return 2.0**log_interval if -10 <= log_interval <= 8 else otherwise_s
+
+
+def is_version_1(data: bytes) -> bool:
+    """Whether it is a Sync or a Delay_Req of IEEE 1588-2002."""
+    return len(data) == _VERSION_1_SYNC_BYTES and data.startswith(b"\x00\x01")
 
 
 def encode_timestamp(time_ns: int) -> bytes:

@@ -282,8 +282,8 @@ def test_a_master_whose_class_falls_is_left_at_once():
     [
         ("event", b"\x00\x01" + bytes(122), "version 1"),
         ("event", Message(Kind.SYNC, port(1), 0, bytes(10)).encode(), "UDP port 320"),
-        ("layer-2", Message(Kind.SYNC, port(1), 0, bytes(10)).encode(), "over layer 2"),
-        ("other-ip", Message(Kind.FOLLOW_UP, port(1), 0, bytes(10)).encode(), "udpv6"),
+        ("l2", Message(Kind.SYNC, port(1), 0, bytes(10)).encode(), "over layer 2"),
+        ("udpv6", Message(Kind.FOLLOW_UP, port(1), 0, bytes(10)).encode(), "udpv6"),
     ],
 )
 def test_other_traffic_explains_the_silence_until_it_is_old(channel, data, cure):
@@ -321,8 +321,8 @@ def test_sockets_are_opened_again_only_after_a_failure_or_for_a_new_interface():
             output.channel for output in rig.handle(Answered("interface", index)) if isinstance(output, Open)
         }
 
-    assert opened(2) == {"event", "general", "other-ip", "layer-2"}
-    rig.handle(Failed("layer-2", "operation not permitted"))
+    assert opened(2) == {"event", "general", "udpv6", "l2"}
+    rig.handle(Failed("l2", "operation not permitted"))
     assert not opened(2)
     assert rig.handle(Failed("event", "no port")) == [Close("event"), Close("general")]
     assert rig.health.problem == "no port"

@@ -67,7 +67,9 @@ def test_fails_over_and_back_with_no_upset():
 
 
 def test_names_peer_delay():
-    snapshot = simulation({"delay_mechanism": "p2p"}).run().snapshot()
+    snapshot = (
+        simulation({"delay_mechanism": "p2p"}, source=[{"kind": "ptp", "interface": "eth0"}]).run().snapshot()
+    )
     assert not snapshot.synchronized
     assert "peer delay mechanism" in snapshot.sources[0].reason
 
