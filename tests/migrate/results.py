@@ -1,5 +1,7 @@
 """A sample file, and what to ask of the JSON of `import-config`."""
 
+from ipaddress import ip_address, ip_network
+
 CHRONY = """\
 # Zürich
 server a.example iburst minpoll 4 maxpoll 8 prefer
@@ -33,3 +35,12 @@ def polls(result):
 
 def uses_dhcp(result):
     return "/run/qsyncd-dhcp" in result["config"].get("daemon", {}).get("source_dirs", [])
+
+
+def is_allowed(address, allow, deny):
+    """As the manual has it: the longest prefix decides, and `deny` wins a tie."""
+
+    def longest(texts):
+        return max((n.prefixlen for n in map(ip_network, texts) if ip_address(address) in n), default=-1)
+
+    return longest(allow) > longest(deny)

@@ -160,7 +160,7 @@ def test_a_setting_becomes_the_nearest_that_qsyncd_has(imported, line, table, ke
 @pytest.mark.parametrize(
     "line",
     [
-        *("maxjitter 0.1", "minstratum 2", "bindacqdevice eth1", "hwtimestamp *", "rtcfile /rtc"),
+        *("maxjitter 0.1", "minstratum 2", "bindacqdevice eth1", "rtcfile /rtc"),
         *("mailonchange root 1", "maxchange 100", "minsources many", "maxchnage 100 1 2"),
         *("refclock PHC /dev/ptp0 local", "refclock PPS /dev/pps0"),
         *(
@@ -174,9 +174,28 @@ def test_a_safeguard_that_is_lost_is_a_warning(imported, line):
     assert line.removeprefix("server b.example ") in warning
 
 
+@pytest.mark.parametrize(
+    ("lines", "latencies", "warning"),
+    [
+        ("hwtimestamp * minpoll -2 rxfilter all", {}, ""),
+        ("hwtimestamp eth0 rxcomp 645e-9 txcomp 1e-7", {"ingress": 645e-9, "egress": 1e-7}, ""),
+        ("hwtimestamp eth0 rxcomp 645e-9\nhwtimestamp eth1", {}, "the cards differ"),
+        ("hwtimestamp eth0 rxfilter ptp", {}, "from software"),
+        ("hwtimestamp *\nallow 192.0.2.0/24", {}, "qsyncd's server gives the kernel's"),
+    ],
+)
+def test_hardware_timestamps_go_to_every_server(imported, lines, latencies, warning):
+    result = imported(f"{lines}\n{USUAL}server b.example nts\nrefclock PHC /dev/ptp0")
+    *servers, clock = result["config"]["source"]
+    keys = {"timestamping": "auto"} | {f"{way}_latency_seconds": s for way, s in latencies.items()}
+    assert [{k: s[k] for k in s.keys() - {"kind", "address"}} for s in servers] == [keys, keys]
+    assert "timestamping" not in clock
+    assert [warning in text for text in result["warnings"]] == [True] * bool(warning)
+
+
 def test_losses_of_one_kind_share_a_warning(imported):
     result = imported(
-        USUAL + "".join(f"server s{n}.example key 1 trust\nrefclock SHM {n}\n" for n in range(9))
+        USUAL + "".join(f"server s{n}.example autokey trust\nrefclock SHM {n}\n" for n in range(9))
     )
     assert len(result["warnings"]) == 3
     assert warned(result, "refclock SHM 4 and 4 more")
@@ -193,7 +212,9 @@ def test_losses_of_one_kind_share_a_warning(imported):
     ],
 )
 def test_plain_servers_stay_unselectable(imported, mode, option, selectable):
-    result = imported(f"{USUAL}authselectmode {mode}\nserver b.example {option}\nsourcedir /run/chrony-dhcp")
+    result = imported(
+        f"{USUAL}authselectmode {mode}\nserver b.example {option}\nsourcedir /run/chrony-dhcp\nkeyfile /k"
+    )
     assert [s["address"] for s in result["config"]["source"] if not s.get("monitor_only")] == selectable
     assert uses_dhcp(result) == ("a.example" in selectable)
 

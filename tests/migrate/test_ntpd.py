@@ -23,7 +23,6 @@ def test_ntpd(imported):
     assert steps(result) == (NEVER, NEVER, NEVER)
     assert lost(result) == [
         "server ... -4",
-        "server 127.127.1.0",
         "server 127.127.28.0",
     ]
     assert warned(result, "d.example was a peer")

@@ -14,8 +14,8 @@ def test_ntpd_rs(imported):
     assert result["config"]["source"] == [
         {"kind": "pool", "address": "a.example", "minpoll": 4, "servers": 3}
     ]
-    assert len(lost(result)) == 3
-    assert warned(result, "also served time")
+    assert len(lost(result)) == 2
+    assert result["config"]["ntp_server"]["allow"] == ["all"]
 
 
 def test_its_defaults(imported):

@@ -18,27 +18,7 @@ NTP = "# Zürich\nserver a.example iburst # near\npool b.example\nrestrict defau
 TIMESYNCD = "# Zürich\n[Time]\nNTP=a.example 2001:db8::1\nRootDistanceMaxSec=2\n"
 
 
-@pytest.mark.parametrize(
-    ("lines", "serves"),
-    [
-        ("rtcsync", False),
-        ("allow", True),
-        ("allow 192.0.2.0/24\nport 0", False),
-        ("statsdir /var/log", True),
-        ("restrict default kod nomodify", True),
-        ("restrict -4 default noserve\nrestrict 127.0.0.1", False),
-        ("restrict default ignore\nrestrict 192.0.2.0 mask 255.255.255.0", True),
-        ("servers b.example", False),
-        ("servers b.example\nlisten on *", True),
-    ],
-)
-def test_it_warns_where_the_old_daemon_served_time(imported, lines, serves):
-    assert warned(imported(f"server a.example\n{lines}"), "also served time") == serves
-
-
-def test_it_warns_of_keys_in_use_and_repeats_no_password(imported):
-    assert not warned(imported("server a.example\nkeyfile /etc/keys"), "key")
-    assert warned(imported("server a.example key 7\nkeyfile /etc/keys"), "a.example was authenticated")
+def test_it_warns_of_autokey_and_repeats_no_password(imported):
     result = imported("server a.example autokey\ncrypto pw hunter2")
     assert warned(result, "a.example was authenticated")
     assert "hunter2" not in str(result)
@@ -61,10 +41,10 @@ def test_a_bad_line_is_listed_and_costs_only_itself(imported):
 
 
 def test_the_toml_goes_to_standard_output_and_the_losses_beside_it(tmp_path):
-    result = qsyncd("import-config", put(tmp_path, "chrony.conf", "server a.example\nallow\n\x1b[2Jx\n"))
+    result = qsyncd("import-config", put(tmp_path, "chrony.conf", "server a.example\nmanual\n\x1b[2Jx\n"))
     assert tomllib.loads(result.stdout)["source"] == [{"kind": "ntp", "address": "a.example"}]
-    assert "chrony.conf:2: allow" in result.stderr
-    assert "also served time" in result.stderr
+    assert "chrony.conf:2: manual" in result.stderr
+    assert "warning: not carried over: `manual`" in result.stderr
     assert "\x1b" not in result.output
 
 
@@ -157,6 +137,9 @@ WORDS = st.sampled_from(
         ),
         *("nts", "key", "minpoll", "maxpoll", "port", "offset", "PHC", "SOCK", "refid", "step", "ca", "-4"),
         *("maxdelay", "panic", "maxclock", "ceiling", "1e300"),
+        *("all", "default", "source", "mask", "10.1", "192.0.2.1", "::/0", "fe80::1%lo", "255.0.255.0", "*"),
+        *("ignore", "listen", "on", "notrust", "ntpport", "limited", "stratum", "orphan", "average", "burst"),
+        *("enable", "cert", "127.127.1.0", "local", "(1 ... 9)", "interval", "rxcomp"),
     ]
 )
 READING = {"include", "includefile", "confdir", "sourcedir"}

@@ -46,7 +46,7 @@ def test_debians_file_becomes_a_valid_configuration(package, tmp_path):
     named = re.findall(r"\d\.debian\.pool\.ntp\.org", text)
     assert [source["address"] for source in config["source"]] == named != []
     assert not [entry for entry in result["not_carried_over"] if "unknown" in entry["reason"]]
-    assert any("also served time" in warning for warning in result["warnings"]) == (package == "ntpsec")
+    assert (config["ntp_server"] is not None) == (package == "ntpsec")
     steps, warnings = EXPECTED[package]
     assert tuple(config["step"][f"{when}_seconds"] for when in ("startup", "forward", "backward")) == steps
     assert len(result["warnings"]) == warnings

@@ -6,21 +6,21 @@ from pathlib import Path
 
 from qsyncd.config.model import ClockSettings
 from qsyncd.config.ntp import DEFAULT_MAXPOLL, DEFAULT_MINPOLL
-from qsyncd.host.migrate import chrony_steps, command_port, limits, words
+from qsyncd.host.migrate import chrony_server, chrony_steps, command_port, limits, words
 from qsyncd.host.migrate.chrony_refclock import add_refclock
+from qsyncd.host.migrate.chrony_timestamps import HardwareTimestamps
 from qsyncd.host.migrate.command_line import CommandLine
 from qsyncd.host.migrate.draft import Draft, Table, nts_keys, some
+from qsyncd.host.migrate.keys import Keys
 from qsyncd.host.migrate.lines import Translator
 from qsyncd.host.migrate.reader import Directive, Reader
 from qsyncd.host.migrate.servers import OWN_AUTHORITY, Options, add_server, polling
+from qsyncd.host.migrate.serving import Serving
 from qsyncd.host.migrate.words import number, whole
 
 REASONS = words.reasons(
     {
-        words.NO_SERVER: "allow deny broadcast local bindaddress binddevice clientloglimit noclientlog port "
-        "ratelimit smoothtime ntpsigndsocket ntsport ntsservercert ntsserverkey ntsprocesses ntsratelimit "
-        "maxntsconnections ntsntpserver ntsrotate",
-        words.NO_KEYS: "keyfile commandkey generatecommandkey",
+        "not needed: chronyc cannot change qsyncd": "commandkey generatecommandkey",
         words.NO_REMOTE_CHRONYC: "bindcmddevice cmdallow cmddeny cmdratelimit",
         words.OWN_STATE: "driftfile dumpdir dumponexit ntsdumpdir ntscachedir",
         words.OWN_LOGS: "logchange",
@@ -34,8 +34,7 @@ REASONS = words.reasons(
         "hwclockfile rtcdevice rtconutc",
         "not needed: ca_file replaces the system's authorities": "nosystemcert",
         "qsyncd does not track the RTC's drift; the kernel sets the RTC instead": "rtcautotrim rtcfile",
-        "qsyncd uses software timestamps for NTP, which are less accurate": "hwtimestamp",
-        "not needed: it tunes hardware timestamps": "hwtstimeout maxtxbuffers",
+        "not needed: qsyncd decides how long to wait for the card's timestamps": "hwtstimeout maxtxbuffers",
         "qsyncd sends no mail; alert on its metrics instead": "mailonchange",
         "qsyncd has no such limit; selection.max_distance_seconds keeps out a noisy source": "maxjitter",
         "the routing table alone decides where requests leave from": "bindacqaddress bindacqdevice",
@@ -77,13 +76,14 @@ NAMES = {
     *_SHARED_KEYS,
     *command_port.NAMES,
     *chrony_steps.NAMES,
+    *chrony_server.NAMES,
     *("server", "pool", "peer", "refclock", "include", "confdir", "sourcedir"),
-    *("authselectmode", "ntstrustedcerts"),
+    *("authselectmode", "ntstrustedcerts", "keyfile", "hwtimestamp"),
 }
 
 
 def translate(reader: Reader, draft: Draft, path: Path, text: str, started: CommandLine) -> None:
-    chrony = _Chrony(reader, draft)
+    chrony = _Chrony(reader, draft, path)
     limits.limit_slew(draft, _SLEW_PPM)
     chrony.translate(path, text)
     chrony.finish(started)
@@ -96,17 +96,24 @@ def _choose(word: str, choices: dict[str, str]) -> str:
 
 
 class _Chrony(Translator):
-    def __init__(self, reader: Reader, draft: Draft) -> None:
+    standalone = chrony_server.STANDALONE
+
+    def __init__(self, reader: Reader, draft: Draft, path: Path) -> None:
+        self._own_server = chrony_server.ChronyServer(Serving(reader, draft, path))
+        self._keys = Keys(reader, draft, needs_trust=False)
+        self._timestamps = HardwareTimestamps(draft)
         self._command_port = command_port.CommandPort()
         self._steps = chrony_steps.StepPolicy(draft)
         handlers: dict[str, Callable[[Directive], None]] = {
             **dict.fromkeys(command_port.NAMES, self._command_port.take),
             **dict.fromkeys(chrony_steps.NAMES, self._steps.take),
             **dict.fromkeys(("server", "pool", "peer"), self._server),
-            **dict.fromkeys(("allow", "broadcast", "port"), self._serving),
+            **dict.fromkeys(chrony_server.NAMES, self._own_server.take),
             **dict.fromkeys(_SETTINGS, lambda line: _SETTINGS[line.name](draft, line.arguments[0])),
             **dict.fromkeys(_SHARED_KEYS, self._shared_key),
             "refclock": partial(add_refclock, draft),
+            "hwtimestamp": self._timestamps.take,
+            "keyfile": self._keys.take_file,
             "include": self.include,
             "confdir": self._confdir,
             "sourcedir": self._sourcedir,
@@ -114,19 +121,19 @@ class _Chrony(Translator):
             "ntstrustedcerts": self._certificates,
         }
         super().__init__(reader, draft, handlers, REASONS)
-        self._served = ""
-        self._port_closed = self._dhcp = False
+        self._dhcp = False
         self._mode = "mix"
         self._shared_keys: Table = {}
         self._authorities: dict[int, str] = {}
         self._certificate_sets: dict[str, int] = {}
-        self._keyed: list[str] = []
+        self._peers: dict[str, bool] = {}
 
     def finish(self, started: CommandLine) -> None:
         """Apply the directives whose meaning depends on others, which may come in any order."""
         draft = self.draft
-        if self._served and not self._port_closed:
-            draft.warn_of_clients(self._served)
+        self._own_server.finish(started, self._peers)
+        self._keys.finish()
+        self._timestamps.finish()
         if "x" in started.options:
             limits.only_watch(draft, f"-x in {started.origin}")
         if started.operands:
@@ -158,7 +165,7 @@ class _Chrony(Translator):
     def _exclude_unauthenticated(self) -> bool:
         """Return whether `authselectmode` kept chronyd from ever selecting a plain server."""
         sources = self.draft.sources
-        authenticated = [*self._certificate_sets, *self._keyed]
+        authenticated = [*self._certificate_sets, *(label for label in sources if "key" in sources[label])]
         any_selectable = any(not sources[label].get("monitor_only") for label in authenticated)
         if self._mode != "require" and not (self._mode == "prefer" and any_selectable):
             return False
@@ -183,15 +190,9 @@ class _Chrony(Translator):
         label, table = next(reversed(self.draft.sources.items()))
         if table["kind"] == "nts":
             self._certificate_sets[label] = certificate_set
-        elif "key" in options.left:
-            self._keyed.append(label)
-
-    def _serving(self, directive: Directive) -> None:
-        if directive.name == "port":
-            self._port_closed = directive.arguments == ("0",)
-        else:
-            self._served = self._served or directive.text
-        raise ValueError(words.NO_SERVER)
+        keyed = self._keys.note_source(directive)
+        if directive.name == "peer":
+            self._peers[directive.arguments[0]] = keyed
 
     def _shared_key(self, directive: Directive) -> None:
         self._shared_keys |= nts_keys(_SHARED_KEYS[directive.name](directive.arguments[0]))

@@ -45,6 +45,10 @@ _LONG_OPTIONS = {
     "panicgate": "g",
     "force-step-once": "G",
     "slew": "x",
+    "interface": "I",
+    "novirtualips": "L",
+    "keyfile": "k",
+    "trustedkey": "t",
 }
 _SETTING = re.compile(r"""^[ \t]*(?:export +)?(\w+) *= *(?:"([^"]*)"|'([^']*)'|([^#\n]*))""", re.MULTILINE)
 
@@ -55,6 +59,8 @@ class CommandLine:
     """The file that gives the options."""
     options: dict[str, str] = field(default_factory=dict)
     """By letter."""
+    repeated: list[tuple[str, str]] = field(default_factory=list)
+    """Every letter that came with a value, and that value."""
     operands: list[str] = field(default_factory=list)
     variables: dict[str, str] = field(default_factory=dict)
     config: Path | None = None
@@ -63,6 +69,9 @@ class CommandLine:
     def given(self, letters: str) -> list[Directive]:
         """Those of these options that are there, in a form that can be reported."""
         return [Directive(self.origin, 0, f"-{letter}", ()) for letter in letters if letter in self.options]
+
+    def values(self, letter: str) -> list[str]:
+        return [value for given, value in self.repeated if given == letter and value]
 
 
 def find_command_line(reader: Reader, dialect: str, path: Path) -> CommandLine:
@@ -117,5 +126,6 @@ def _parse(found: CommandLine, arguments: Iterable[str], valued: str) -> None:
         for index, letter in enumerate(letters, 1):
             if letter in valued:
                 found.options[letter] = letters[index:] or next(rest, "")
+                found.repeated.append((letter, found.options[letter]))
                 break
             found.options[letter] = ""

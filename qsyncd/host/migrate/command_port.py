@@ -27,9 +27,7 @@ class CommandPort:
             raise ValueError(words.NO_REMOTE_CHRONYC)
         word = directive.arguments[0]
         if directive.name == "cmdport":
-            if not 0 <= (port := words.whole(word)) < 65_536:
-                raise ValueError("the port must be a number from 0 to 65535")
-            self._port = port
+            self._port = words.port(word)
         elif word.startswith("/"):
             raise ValueError("not needed: chronyc falls back to UDP, where qsyncd answers")
         else:

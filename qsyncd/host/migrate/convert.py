@@ -55,9 +55,9 @@ def _recognize(path: Path, text: str) -> str | None:
         or (not names and "timesyncd" in path.name)
     ):
         return "timesyncd"
-    if "[[source]]" in names:
-        if "mode" in keys:
-            return "ntpd-rs"
+    if "[[server]]" in names or ("[[source]]" in names and "mode" in keys):
+        return "ntpd-rs"
+    if names & {"[[source]]", "[ntp_server]"}:
         raise ConfigError(f"{path} is a qsyncd file already; check it with: qsyncd check-config {path}")
     known = names & (chrony.NAMES | ntpd.NAMES | openntpd.NAMES) - keys
     if not known:

@@ -18,6 +18,7 @@ Table = dict[str, Any]
 
 PUBLIC_POOL = "pool.ntp.org"
 
+_SOURCE_DIRECTIVES = ("server", "servers", "pool", "peer", "refclock", "sensor", "source", "broadcastclient")
 _EXAMPLES = 5
 """How many subjects one warning names."""
 
@@ -57,12 +58,7 @@ class Draft:
     _subjects: dict[str, list[str]] = field(default_factory=dict)
 
     def set(self, table: str, **keys: object) -> None:
-        merged = self.tables.get(table, {}) | _readable(keys)
-        try:
-            validate(Config, {table: merged}, "")
-        except ConfigError as error:
-            raise ValueError(str(error)) from None
-        self.tables[table] = merged
+        self.tables[table] = checked(table, self.tables.get(table, {}) | keys)
 
     def add_source(self, table: Table) -> None:
         source = _source(table)
@@ -81,6 +77,14 @@ class Draft:
 
     def of_kind(self, *kinds: str) -> list[Table]:
         return [table for table in self.sources.values() if table["kind"] in kinds]
+
+    @property
+    def lost_a_source(self) -> bool:
+        """If not, a configuration without sources is meant to have none."""
+        named = (
+            entry.directive.split() for entry in self.skipped if not entry.reason.startswith("not needed")
+        )
+        return any(name in _SOURCE_DIRECTIVES and "..." not in rest for name, *rest in filter(None, named))
 
     def use_dhcp(self) -> None:
         self.set("daemon", source_dirs=["sources.d", str(DHCP_DIR)])
@@ -104,19 +108,6 @@ class Draft:
     def warn_of(self, subject: str, text: str) -> None:
         """One warning for all subjects with the same text, which has `{}` where they go."""
         self._subjects.setdefault(text, []).append(subject)
-
-    def warn_of_clients(self, evidence: str) -> None:
-        self.warn(
-            f"{self.dialect} also served time to other hosts ({evidence}), and qsyncd does not; "
-            "give any clients of this host another server first"
-        )
-
-    def warn_of_key(self, address: str) -> None:
-        self.warn_of(
-            address,
-            "{} was authenticated with a key, which is lost: its replies will not be authenticated; "
-            'use kind = "nts" if the server offers NTS',
-        )
 
     def lose_clock(self, directive: Directive) -> NoReturn:
         self.warn_of(directive.text, "a source of time is lost: {}; " + words.NO_SUCH_CLOCK)
@@ -157,6 +148,15 @@ def some(subjects: Iterable[str]) -> str:
     names = list(dict.fromkeys(subjects))
     more = f" and {len(names) - _EXAMPLES} more" if len(names) > _EXAMPLES else ""
     return ", ".join(printable(name, 120) for name in names[:_EXAMPLES]) + more
+
+
+def checked(table: str, keys: Table) -> Table:
+    """Validate one table, whatever others it will need."""
+    try:
+        validate(Config, {"ntp_server": {}} | {table: _readable(keys)}, "")
+    except ConfigError as error:
+        raise ValueError(str(error)) from None
+    return keys
 
 
 def nts_keys(keys: Table) -> Table:

@@ -64,10 +64,11 @@ def limit_distance(draft: Draft, distance_s: float) -> None:
 
 
 def trust_equally(draft: Draft) -> None:
-    """For a daemon that gave NTS servers no more weight than others."""
-    if 0 < len(draft.of_kind("nts")) < len(draft.sources):
+    """For a daemon that gave authenticated servers no more weight than others."""
+    authenticated = [table for table in draft.sources.values() if table["kind"] == "nts" or "key" in table]
+    if 0 < len(authenticated) < len(draft.sources):
         draft.set("selection", trust="equal")
-        draft.note("selection", f"{draft.dialect} let plain servers outvote NTS ones.")
+        draft.note("selection", f"{draft.dialect} let plain servers outvote authenticated ones.")
 
 
 def use_no_leap_table(draft: Draft) -> None:

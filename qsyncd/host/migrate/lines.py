@@ -1,6 +1,6 @@
 """What the translators of chrony's and ntpd's files have in common."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 from qsyncd.host.migrate.draft import Draft
@@ -12,6 +12,9 @@ REWRITTEN = "{} is written anew at each boot, but the import is a fixed copy of 
 
 class Translator:
     """Goes through a file and those that it includes, and accounts for every directive."""
+
+    standalone: Collection[str] = ()
+    """The directives that need no value."""
 
     def __init__(
         self,
@@ -60,13 +63,14 @@ class Translator:
         try:
             self._apply(directive)
         except ValueError as error:
-            self.draft.skip(directive, str(error))
+            is_key = directive.name.isdigit()  # a key file was included by mistake
+            self.draft.skip(directive._replace(arguments=()) if is_key else directive, str(error))
 
     def _apply(self, directive: Directive) -> None:
         self.seen.add(directive.name)
         if directive.name not in self._handlers:
             raise ValueError(self._reasons.get(directive.name, UNKNOWN))
-        # Those with a reason are handled only for their warning, and some stand alone, as `allow` does.
-        if not directive.arguments and directive.name not in self._reasons:
+        # Those with a reason are handled only for their warning.
+        if not directive.arguments and directive.name not in (*self._reasons, *self.standalone):
             raise ValueError("it lacks its value")
         self._handlers[directive.name](directive)

@@ -3,25 +3,28 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from qsyncd.host.migrate import limits, ntpd_steps, words
+from qsyncd.host.migrate import limits, ntpd_server, ntpd_steps, words
 from qsyncd.host.migrate.command_line import CommandLine
 from qsyncd.host.migrate.draft import Draft, Table, nts_keys, some
+from qsyncd.host.migrate.keys import Keys
 from qsyncd.host.migrate.lines import Translator
 from qsyncd.host.migrate.reader import Directive, Reader
 from qsyncd.host.migrate.servers import MAX_POLL, MOST_OF_A_POOL, Options, add_server, polling
+from qsyncd.host.migrate.serving import Serving
 from qsyncd.host.migrate.words import number, whole
 
 _LISTENING = ("broadcastclient", "manycastclient", "multicastclient")
+_NO_SUCH_TUNING = "not needed: it tunes a kind of source that qsyncd lacks"
 REASONS = words.reasons(
     {
-        words.NO_SERVER: "restrict unrestrict broadcast manycastserver interface nic discard limit "
-        "mru ntpsigndsocket leapsmearinterval ttl setvar mdnstries",
-        words.NO_KEYS: "keys keysdir trustedkey requestkey controlkey crypto autokey revoke",
+        "not needed: qsyncd does not answer ntpq": "requestkey controlkey setvar",
+        "not needed: qsyncd does not announce itself": "ttl mdnstries",
+        words.NO_AUTOKEY: "keysdir crypto autokey revoke",
         words.OWN_STATE: "driftfile nonvolatile saveconfigdir",
         words.OWN_LOGS: "logfile logconfig trap",
         words.OWN_HISTORY: "statsdir statistics filegen",
         words.OWN_UNIT: "pidfile rlimit",
-        "not needed: it tunes a kind of source that qsyncd lacks": "fudge phone calibrate broadcastdelay",
+        _NO_SUCH_TUNING: "phone calibrate broadcastdelay",
         words.NO_SUCH_CLOCK: " ".join(_LISTENING),
         words.NO_EQUIVALENT: "dscp extra unpeer unconfig",
     }
@@ -29,19 +32,19 @@ REASONS = words.reasons(
 NAMES = {
     *REASONS,
     *("server", "pool", "peer", "refclock", "includefile", "leapfile", "tos", "tinker", "nts"),
-    *("enable", "disable"),
+    *("enable", "disable", "fudge", "keys", "trustedkey"),
+    *ntpd_server.NAMES,
 }
 
 _PAIR_REASONS = words.reasons(
     {
-        words.NO_SERVER: "orphan orphanwait beacon",
+        "qsyncd serves its own time once it has had no source for selection.holdover_seconds": "orphanwait",
+        "not needed: qsyncd does not announce itself": "beacon",
         words.OWN_TUNING: "allan freq huffpuff mindist tick",
         "qsyncd waits from seconds to 15 minutes before a step, by how many sources agree": "stepout",
     }
 )
 _SERVER_VALUES = {"key", "minpoll", "maxpoll", "mode", "ttl", "version", "bias", "ca", "cert", "aead", "ask"}
-_LOCAL_CLOCK = "127.127.1."
-_LOOPBACK = ("127.0.0.1", "::1", "[::1]", "localhost", "source")
 _DISTANCE_S, _MINCLOCK, _MAXCLOCK = 1.5, 3, 10
 """The defaults of `tos maxdist`, `minclock` and `maxclock`."""
 _LEAST_POLL, _LEAST_POLL_OF_NTPSEC = 3, 0
@@ -50,7 +53,7 @@ _DHCP_HOOKS = Path("/etc/dhcp/dhclient-exit-hooks.d")
 
 def translate(reader: Reader, draft: Draft, path: Path, text: str, started: CommandLine) -> None:
     ntpsec = "ntpsec" in str(path) or reader.tree.is_file("/usr/bin/ntpmon")
-    ntpd = _Ntpd(reader, draft, started, _LEAST_POLL_OF_NTPSEC if ntpsec else _LEAST_POLL)
+    ntpd = _Ntpd(reader, draft, path, started, ntpsec=ntpsec)
     limits.limit_distance(draft, _DISTANCE_S)
     ntpd.translate(path, text)
     ntpd.follow(reader.drop_ins([path.parent / "ntp.d"], ".conf"))
@@ -60,32 +63,41 @@ def translate(reader: Reader, draft: Draft, path: Path, text: str, started: Comm
 
 
 class _Ntpd(Translator):
-    def __init__(self, reader: Reader, draft: Draft, started: CommandLine, least_poll: int) -> None:
+    def __init__(
+        self, reader: Reader, draft: Draft, path: Path, started: CommandLine, *, ntpsec: bool
+    ) -> None:
+        self._own_server = ntpd_server.NtpdServer(Serving(reader, draft, path), path, started, ntpsec=ntpsec)
+        self._keys = Keys(reader, draft, needs_trust=True)
         handlers: dict[str, Callable[[Directive], None]] = {
             **dict.fromkeys(("server", "pool", "peer"), self._server),
-            **dict.fromkeys(("refclock", *_LISTENING), draft.lose_clock),
-            **dict.fromkeys(("restrict", "broadcast", "manycastserver"), self._serving),
+            **dict.fromkeys(("refclock", "fudge"), self._refclock),
+            **dict.fromkeys(_LISTENING, draft.lose_clock),
+            **self._own_server.handlers,
+            "keys": self._keys.take_file,
+            "trustedkey": self._keys.take_trusted,
             **dict.fromkeys(("tos", "tinker"), self._pairs),
             **dict.fromkeys(("enable", "disable"), self._switch),
             "includefile": self.include,
             "leapfile": lambda directive: draft.set("clock", leap_file=directive.arguments[0]),
-            "crypto": lambda directive: draft.skip(directive._replace(arguments=()), words.NO_KEYS),
+            "crypto": lambda directive: draft.skip(directive._replace(arguments=()), words.NO_AUTOKEY),
             "nts": self._nts,
         }
         super().__init__(reader, draft, handlers, REASONS)
         self._steps = ntpd_steps.StepPolicy(started)
-        self._least_poll = least_poll
-        self._served = ""
-        self._closed_by_default = False
+        self._least_poll = _LEAST_POLL_OF_NTPSEC if ntpsec else _LEAST_POLL
+        self._peers: dict[str, bool] = {}
         self._steers = True
         self._clocks = {"minclock": _MINCLOCK, "maxclock": _MAXCLOCK}
         self._client_keys: Table = {}
         self._nts_keys: Table = {}
+        for letter, name in (("k", "keys"), ("t", "trustedkey")):
+            for value in started.values(letter):
+                self._carry(Directive(started.origin, 0, name, (value,)))
 
     def finish(self) -> None:
         draft = self.draft
-        if self._served or not self._closed_by_default:
-            draft.warn_of_clients(self._served or "no `restrict default` line forbids it")
+        self._own_server.finish(self._peers)
+        self._keys.finish()
         if not self._steers:
             limits.only_watch(draft, "disable ntp")
         self._steps.finish(draft)
@@ -132,10 +144,9 @@ class _Ntpd(Translator):
 
     def _server(self, directive: Directive) -> None:
         host, *rest = [word for word in directive.arguments if word not in ("-4", "-6")] or [""]
-        if host.startswith(_LOCAL_CLOCK):
-            raise ValueError("not needed: with no source, qsyncd holds the clock on its learned rate")
         if host.startswith("127.127."):
-            self.draft.lose_clock(directive)
+            self._refclock(directive._replace(arguments=(host, *rest)))
+            return
         options = Options.parse(rest, _SERVER_VALUES)
         options.left |= {word: "" for word in directive.arguments if word in ("-4", "-6")}
         written = options.polls()
@@ -147,21 +158,29 @@ class _Ntpd(Translator):
         if {"nts", "ca"} <= options.left.keys():
             keys["ca_file"] = options.left.pop("ca")
         add_server(self.draft, directive, host, options, keys)
+        keyed = self._keys.note_source(directive)
+        if directive.name == "peer":
+            self._peers[host] = keyed or "autokey" in options.left
 
-    def _serving(self, directive: Directive) -> None:
-        arguments = [word.lower() for word in directive.arguments if word not in ("-4", "-6")]
-        if directive.name == "restrict" and {"ignore", "noserve"} & set(arguments):
-            self._closed_by_default |= arguments[0] == "default"
-        elif directive.name != "restrict" or (arguments and arguments[0] not in _LOOPBACK):
-            self._served = self._served or directive.text
-        raise ValueError(words.NO_SERVER)
+    def _refclock(self, directive: Directive) -> None:
+        """NTPsec's `refclock`, and the `server` and `fudge` lines of a driver."""
+        driver = directive.arguments[0].lower()
+        if driver == "local" or driver.startswith(ntpd_server.LOCAL_CLOCK):
+            self._own_server.take_local_clock(directive)
+        elif directive.name == "fudge":
+            raise ValueError(_NO_SUCH_TUNING)
+        else:
+            self.draft.lose_clock(directive)
 
     def _pairs(self, directive: Directive) -> None:
         values = iter(directive.arguments)
         for name in values:
             value = next(values, "")
             try:
-                self._pair(name.lower(), value)
+                if name.lower() == "orphan":
+                    self._own_server.take_orphan(directive, whole(value))
+                else:
+                    self._pair(name.lower(), value)
             except ValueError as error:
                 self.draft.skip(directive, str(error), f"{name} {value}")
 
@@ -194,10 +213,6 @@ class _Ntpd(Translator):
         options = Options.parse(directive.arguments, {"ca", "cert", "key", "cookie", "mintls", "maxtls"})
         if "ca" in options.left:
             self._nts_keys = nts_keys({"ca_file": options.left.pop("ca")})
-        if "enable" in options.left:
-            self._served = self._served or "nts enable"
-        reasons = {
-            words.NO_SERVER: "enable disable cert key cookie",
-            "not needed: qsyncd uses TLS 1.3 only": "mintls maxtls",
-        }
-        options.report(self.draft, directive, words.reasons(reasons))
+        self._own_server.take_nts(directive, options)
+        reasons = dict.fromkeys(("mintls", "maxtls"), "not needed: qsyncd uses TLS 1.3 only")
+        options.report(self.draft, directive, reasons)

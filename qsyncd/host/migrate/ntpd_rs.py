@@ -8,13 +8,17 @@ from qsyncd.config.explain import parse_toml
 from qsyncd.host.migrate import limits, words
 from qsyncd.host.migrate.command_line import CommandLine
 from qsyncd.host.migrate.draft import Draft, Table
+from qsyncd.host.migrate.ntpd_rs_server import carry_servers
 from qsyncd.host.migrate.reader import Directive, Reader
 from qsyncd.host.migrate.servers import MOST_OF_A_POOL, NTS_POOL, OWN_AUTHORITY, add_socket, polling
+from qsyncd.host.migrate.serving import Serving
 
 _KINDS = {"server": "ntp", "pool": "pool", "nts": "nts", "nts-pool": "nts", "sock": "sock"}
 _DEFAULTS: Table = {
     "source-defaults.poll-interval-limits.min": 4,
     "source-defaults.poll-interval-limits.max": 10,
+    "keyset.key-rotation-interval": 86_400,
+    "synchronization.local-stratum": 16,
     "synchronization.minimum-agreeing-sources": 3,
     "synchronization.single-step-panic-threshold.forward": 1000,
     "synchronization.single-step-panic-threshold.backward": 1000,
@@ -26,7 +30,8 @@ _DEFAULTS: Table = {
 """The settings that are carried over, by their dotted names."""
 _REASONS = words.reasons(
     {
-        words.NO_SERVER: "keyset local-stratum reference-id",
+        words.OWN_STATE: "keyset",
+        "qsyncd names its own reference id": "reference-id",
         words.OWN_LOGS: "observability warn-on-jump",
         words.OWN_POLLING: "initial-poll-interval",
         words.OWN_TUNING: "algorithm precision measurement_noise_estimate",
@@ -41,13 +46,13 @@ _REASONS = words.reasons(
 def translate(reader: Reader, draft: Draft, path: Path, text: str, started: CommandLine) -> None:
     """TOML's parser keeps no line numbers, so they are reported as 0."""
     document = parse_toml(text, str(path))
-    for name in ("server", "nts-ke-server"):
-        if document.pop(name, None):
-            draft.warn_of_clients(f"[[{name}]]")
-            draft.skip(Directive(path, 0, f"[[{name}]]", ()), words.NO_SERVER)
+    servers, exchanges = document.pop("server", []), document.pop("nts-ke-server", [])
     sources = document.pop("source", [])
     settings = _Settings(draft, path, dict(_flatten(document)))
     _carry_limits(draft, settings)
+    stratum = int(settings.take("synchronization.local-stratum", words.whole))
+    rotate_s = int(settings.take("keyset.key-rotation-interval", words.whole))
+    carry_servers(Serving(reader, draft, path), path, servers, exchanges, stratum, rotate_s)
     polls = [
         settings.take(f"source-defaults.poll-interval-limits.{end}", words.whole) for end in ("min", "max")
     ]

@@ -4,22 +4,24 @@ from collections.abc import Callable
 from pathlib import Path
 
 from qsyncd.host.migrate import limits, words
+from qsyncd.host.migrate.access import EVERYONE, Served
 from qsyncd.host.migrate.command_line import CommandLine
 from qsyncd.host.migrate.draft import Draft
+from qsyncd.host.migrate.host_addresses import WILDCARDS
 from qsyncd.host.migrate.limits import NEVER
 from qsyncd.host.migrate.lines import Translator
 from qsyncd.host.migrate.reader import Directive, Reader
 from qsyncd.host.migrate.servers import Options, add_server, polling
+from qsyncd.host.migrate.serving import Serving
 
 REASONS = words.reasons(
     {
-        words.NO_SERVER: "listen",
         'qsyncd does not check NTP against HTTPS servers; kind = "nts" authenticates time': "constraint "
         "constraints",
         "the routing table alone decides the address of requests": "query",
     }
 )
-NAMES = {*REASONS, "server", "servers", "sensor"}
+NAMES = {*REASONS, "server", "servers", "sensor", "listen"}
 
 _POLLS = (5, 10)
 """The nearest to its 30 to 1,500 s."""
@@ -28,8 +30,9 @@ _BOOT_STEP_S = 60.0
 
 
 def translate(reader: Reader, draft: Draft, path: Path, text: str, started: CommandLine) -> None:
-    openntpd = _OpenNtpd(reader, draft)
+    openntpd = _OpenNtpd(reader, draft, path)
     openntpd.translate(path, text)
+    openntpd.serving.finish()
     startup_s = NEVER
     if "s" in started.options:
         startup_s = 0.0
@@ -49,7 +52,7 @@ def translate(reader: Reader, draft: Draft, path: Path, text: str, started: Comm
 
 
 class _OpenNtpd(Translator):
-    def __init__(self, reader: Reader, draft: Draft) -> None:
+    def __init__(self, reader: Reader, draft: Draft, path: Path) -> None:
         handlers: dict[str, Callable[[Directive], None]] = {
             **dict.fromkeys(("server", "servers"), self._server),
             "sensor": draft.lose_clock,
@@ -57,13 +60,25 @@ class _OpenNtpd(Translator):
         }
         super().__init__(reader, draft, handlers, REASONS)
         self.trusted = False
+        self.serving = Serving(reader, draft, path)
+        self.serving.hosts = []
+        self.serving.rules = dict.fromkeys(EVERYONE, Served.ALWAYS)
 
     def _server(self, directive: Directive) -> None:
         options = Options.parse(directive.arguments[1:], {"weight", "rtable"})
         self.trusted |= options.flag("trusted")
+        if "key" in options.left:
+            raise ValueError("OpenNTPD has no keys; check the file's --format")
         keys = polling(self.draft, directive, *_POLLS)
         add_server(self.draft, directive, directive.arguments[0], options, keys)
 
     def _listen(self, directive: Directive) -> None:
-        self.draft.warn_of_clients(directive.text)
-        raise ValueError(words.NO_SERVER)
+        """It has no access control: whoever reaches the address is served."""
+        if len(directive.arguments) != 2 or directive.arguments[0].lower() != "on":
+            raise ValueError("qsyncd takes `listen on` and an address, without a routing table")
+        name = directive.arguments[1]
+        hosts = [*self.serving.hosts, *(WILDCARDS if name == "*" else self.serving.addresses.of_name(name))]
+        everywhere = {host.version for host in hosts if host.is_unspecified}
+        self.serving.hosts = [
+            h for h in dict.fromkeys(hosts) if h.is_unspecified or h.version not in everywhere
+        ]

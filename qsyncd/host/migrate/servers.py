@@ -25,8 +25,9 @@ OWN_AUTHORITY = (
 _FLAGS = {"prefer": "prefer", "noselect": "monitor_only"}
 _REASONS = words.reasons(
     {
-        words.NO_KEYS: "key autokey",
-        words.NO_SERVER: "copy",
+        words.NO_AUTOKEY: "autokey",
+        "not needed: NTS authenticates this source": "key",
+        "qsyncd serves its own stratum and reference id": "copy",
         words.ONE_FAMILY: "-4 -6 ipv4 ipv6",
         words.NO_RANK: "minstratum weight",
         words.OWN_POLLING: "auto_offline burst maxunreach polltarget preempt presend",
@@ -106,12 +107,16 @@ def add_server(draft: Draft, directive: Directive, host: str, options: Options, 
         table["interleaved"] = "always"
     if (count := options.left.pop("maxsources", "")) and kind == "pool":
         table["servers"] = min(words.whole(count), MOST_OF_A_POOL)
+    if "key" in options.left and not secure:
+        table["key"] = words.whole(options.left.pop("key"))
     draft.add_source(table | options.common())
 
-    if "key" in options.left or "autokey" in options.left:
-        draft.warn_of_key(host)
-    if directive.name == "peer":
-        draft.warn_of(host, "{} was a peer and is now a server: it no longer gets time from this host")
+    if "autokey" in options.left:
+        draft.warn_of(
+            host,
+            "{} was authenticated with Autokey, which is lost: its replies will not be authenticated; "
+            'use kind = "nts" if the server offers NTS, or else a symmetric key',
+        )
     if directive.name == "pool" and secure and count != "1":
         draft.warn_of(host, NTS_POOL)
     options.report(draft, directive)

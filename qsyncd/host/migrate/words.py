@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from qsyncd.text import is_utf8
 
 NO_EQUIVALENT = "qsyncd has no such setting"
-NO_SERVER = "qsyncd serves no time"
-NO_KEYS = "qsyncd has no symmetric keys"
+NO_AUTOKEY = "qsyncd has no Autokey"
 NO_REMOTE_CHRONYC = "qsyncd answers chronyc on loopback only"
 NO_SUCH_CLOCK = 'qsyncd has no such source; a GPS receiver works through gpsd, as kind = "sock"'
 ONE_FAMILY = "qsyncd tries both IPv4 and IPv6; to keep to one, write the servers' IP addresses"
@@ -19,7 +18,7 @@ OWN_TUNING = "not needed: it tunes an algorithm that qsyncd does not use"
 OWN_POLLING = "not needed: qsyncd decides when to burst and when to retry"
 OWN_UNIT = "not needed: the systemd unit decides this"
 
-_WARNED_APART = (NO_SERVER, NO_KEYS, NO_REMOTE_CHRONYC, NO_SUCH_CLOCK)
+_WARNED_APART = (NO_AUTOKEY, NO_REMOTE_CHRONYC, NO_SUCH_CLOCK)
 """These get a warning of their own, and only where the feature was in use."""
 
 
@@ -47,6 +46,12 @@ def whole(word: str) -> int:
     if (value := number(word)) != int(value):
         raise ValueError(f"{word!r} is not a whole number")
     return int(value)
+
+
+def port(word: str) -> int:
+    if not 0 <= (value := whole(word)) < 65_536:
+        raise ValueError("the port must be a number from 0 to 65535")
+    return value
 
 
 def plain_host(word: str) -> str:
