@@ -19,6 +19,7 @@ from qsyncd.host.inherit import first_config, leased_sources
 from qsyncd.host.layout import SERVICE, Content
 from qsyncd.host.manager import active_units, enabling_links, is_live
 from qsyncd.host.migrate.draft import Draft
+from qsyncd.host.openings import DEVICE_RULES, opening_files
 from qsyncd.host.record import RECORD_PATH, Displaced, Record, digest, digest_of, load_record
 from qsyncd.host.steps import Plan
 from qsyncd.host.tree import Tree
@@ -46,7 +47,8 @@ def plan_install(
     plan.warnings += sandbox.config_obstacles(tree, config)
     if (old.version, old.displaced) != (record.version, record.displaced):
         _tell_of_takeover(plan, record, config, dependents)
-    own = layout.service_files(tree, program, config) | bound_files(tree, config)
+    own = layout.service_files(tree, program, config) | opening_files(config, program)
+    own |= bound_files(tree, config)
     own |= guards.wait_files(program, record.waits, dependents)
     others = guards.guard_files(tree) | guards.stand_ins(tree, record, dependents)
     record.files = {path: digest(content.text.encode()) for path, content in (own | others).items()}
@@ -186,7 +188,7 @@ def _configure(plan: Plan, competitors: Mapping[str, Displaced], servers: Sequen
     config = draft.config()
     # timesyncd may live on systemd-networkd's servers.
     if all(source.monitor_only for source in config.source) and not (
-        draft.leased or draft.dialect == "timesyncd"
+        draft.leased or draft.dialect == "timesyncd" or (config.local_stratum and not draft.lost_a_source)
     ):
         usable = "may follow, only ones to monitor" if config.source else "can use"
         plan.obstacles.append(
@@ -241,9 +243,9 @@ def _activate(
     if changed:
         plan.run("systemd-sysusers", layout.SYSUSERS.name)
         plan.run("systemctl", "daemon-reload")
-    if str(layout.PTP_RULES) in touched:
+    if subsystems := [name for name, path in DEVICE_RULES.items() if str(path) in touched]:
         plan.try_to_run("udevadm", "control", "--reload")
-        plan.try_to_run("udevadm", "trigger", "--settle", "--subsystem-match=ptp")
+        plan.try_to_run("udevadm", "trigger", "--settle", *(f"--subsystem-match={s}" for s in subsystems))
     handover.plan_stopping(plan, competitors)
     if start and (changed or others or not running):
         handover.plan_start(plan)

@@ -25,8 +25,8 @@ from qsyncd.host.layout import (
     RUNTIME_DIR,
     STATE_DIR,
     USER,
-    gpsd_sockets,
 )
+from qsyncd.host.openings import gpsd_sockets
 from qsyncd.host.tree import TOP, Tree
 from qsyncd.text import read_text
 

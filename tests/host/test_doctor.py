@@ -217,7 +217,7 @@ def test_a_unit_that_has_fallen_behind_the_sources(tmp_path):
     qsyncd("install", "--root", tmp_path, "ntp.example")
     assert "problem" not in told(check_unit(Tree(tmp_path), Config()))
     ptp = Config(source=[{"kind": "ptp", "interface": "eth0"}])
-    assert "ptp.conf; sudo qsyncd install" in told(check_unit(Tree(tmp_path), ptp))
+    assert "ports.conf; sudo qsyncd install" in told(check_unit(Tree(tmp_path), ptp))
 
 
 def test_the_command(server):

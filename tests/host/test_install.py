@@ -1,6 +1,7 @@
 """`install` and `uninstall` on a folder. tests/system/test_service.py runs them under systemd."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,9 +11,11 @@ from pathlib import Path
 import pytest
 
 from qsyncd.config.files import load_config
+from qsyncd.config.model import Config
 from qsyncd.errors import QsyncdError
 from qsyncd.host import sandbox
 from qsyncd.host.install import plan_install
+from qsyncd.host.openings import opening_files
 from qsyncd.host.steps import Step
 from qsyncd.host.tree import Tree
 from tests.host.commands import put, qsyncd, report
@@ -54,7 +57,7 @@ def root(tmp_path, monkeypatch):
 def test_install_carries_the_servers_over_and_displaces_chrony(root):
     result = qsyncd("install", "--root", root)
     assert labels(root) == ["ntp.example"]
-    assert "also served time" in result.stderr
+    assert "served time to anyone" in result.stderr
     links = {name for name, content in contents(root / UNITS).items() if isinstance(content, Path)}
     assert "multi-user.target.wants/qsyncd.service" in links
     assert not any("chrony" in name or "wait" in name for name in links)
@@ -130,8 +133,15 @@ def test_present_leases_are_carried_over_but_not_for_good(root):
 
 
 def test_a_host_whose_only_source_would_be_lost_is_an_obstacle(root):
-    put(root, "etc/chrony/conf.d/site.conf", "refclock SHM 0\n")
+    put(root, "etc/chrony/conf.d/site.conf", "refclock RTC /dev/rtc\nallow\nlocal\n")
     assert any("no source" in text for text in report("install", "--root", root, "--dry-run")["obstacles"])
+
+
+def test_a_server_of_its_own_time_needs_no_source(root):
+    put(root, "etc/chrony/conf.d/site.conf", "allow\nlocal\n")
+    assert not any(
+        "no source" in text for text in report("install", "--root", root, "--dry-run")["obstacles"]
+    )
 
 
 def test_a_host_whose_sources_are_all_only_monitored_is_an_obstacle(root):
@@ -141,7 +151,7 @@ def test_a_host_whose_sources_are_all_only_monitored_is_an_obstacle(root):
 
 
 def test_the_sandbox_opens_for_devices_only_while_a_source_needs_it(root):
-    extras = [root / f"{UNIT}.d/ptp.conf", root / "etc/udev/rules.d/70-qsyncd-ptp.rules"]
+    extras = [root / f"{UNIT}.d/phc.conf", root / "etc/udev/rules.d/70-qsyncd-ptp.rules"]
     qsyncd("install", "--root", root)
     source = put(root, "etc/qsyncd/sources.d/a.toml", '[[source]]\nkind = "phc"\ndevice = "/dev/ptp0"\n')
     assert not any(path.exists() for path in extras)
@@ -243,14 +253,27 @@ def test_paths_that_the_sandbox_bars_are_named(root):
     assert "may not write /run/gps.sock" in warnings
 
 
-@pytest.mark.parametrize(("port", "granted"), [(0, False), (123, True), (1024, False)])
-def test_a_low_source_port_gets_one_capability_and_nothing_else(root, port, granted):
-    put(root, CONFIG, f'[[source]]\naddress = "192.0.2.1"\nsource_port = {port}\n')
-    qsyncd("install", "--root", root)
-    lines = [
-        line for path in root.glob(f"{UNIT}.d/*") for line in path.read_text().splitlines() if "=" in line
-    ]
-    assert [line.partition("=")[2] for line in lines] == ["CAP_NET_BIND_SERVICE"] * 2 * granted
+NTP = {"address": "192.0.2.1"}
+PTP = {"kind": "ptp", "interface": "eth0"}
+
+
+@pytest.mark.parametrize(
+    ("source", "listen", "granted"),
+    [
+        (NTP | {"source_port": 1024}, "[::]:1024", ""),
+        (NTP | {"source_port": 123}, None, "CAP_NET_BIND_SERVICE"),
+        (NTP, "[::]:123", "CAP_NET_BIND_SERVICE"),
+        (NTP | {"timestamping": "auto"}, None, "CAP_NET_ADMIN char-ptp"),
+        (PTP, None, "CAP_NET_BIND_SERVICE"),
+        ({"kind": "phc", "device": "eth0"}, None, "char-ptp"),
+    ],
+)
+def test_the_service_is_granted_only_what_it_needs(source, listen, granted):
+    config = Config(source=[source], ntp_server=listen and {"listen": listen})
+    text = "".join(content.text for content in opening_files(config, Path("/bin/qsyncd")).values())
+    assert set(re.findall(r"(?m)^\w+=(CAP_\w+|AF_\w+|char-\w+|no(?<=PrivateIPC=no))", text)) == {
+        *granted.split()
+    }
 
 
 @pytest.mark.parametrize("servers", [(), ("192.0.2.1",)])

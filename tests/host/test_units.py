@@ -3,6 +3,8 @@
 import re
 from collections import defaultdict
 
+import pytest
+
 from qsyncd.cli import main
 from qsyncd.config.model import Config
 from qsyncd.errors import ConfigError
@@ -46,7 +48,8 @@ def test_the_units_call_commands_and_options_that_exist():
         main.get_command(None, name).make_context(name, arguments)  # parses, and runs nothing
 
 
-def test_the_ptp_module_is_loaded_before_its_devices_are_allowed():
-    drop_in = unit("ptp.conf")
-    assert "char-ptp" in drop_in["DeviceAllow"]
-    assert drop_in["Wants"] == drop_in["After"] == ["modprobe@ptp.service"]
+@pytest.mark.parametrize(("name", "devices", "module"), [("phc", "ptp", "ptp"), ("pps", "pps", "pps_core")])
+def test_a_module_is_loaded_before_its_devices_are_allowed(name, devices, module):
+    drop_in = unit(f"{name}.conf")
+    assert drop_in["DeviceAllow"] == [f"char-{devices}", "r"]
+    assert drop_in["Wants"] == drop_in["After"] == [f"modprobe@{module}.service"]

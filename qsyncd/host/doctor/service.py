@@ -10,6 +10,7 @@ from qsyncd.host.competitors import competing_processes
 from qsyncd.host.doctor.finding import Finding, Status
 from qsyncd.host.doctor.takeover import check_guards
 from qsyncd.host.manager import active_units, enabling_links, is_live
+from qsyncd.host.openings import opening_files
 from qsyncd.host.record import RECORD_PATH, digest, digest_of
 from qsyncd.host.sandbox import config_obstacles, shadowing_copies
 from qsyncd.host.tree import Tree
@@ -78,8 +79,9 @@ def check_unit(tree: Tree, config: Config) -> Iterator[Finding]:
         yield Finding("service", Status.WARNING, "the package is there, but not set up", _INSTALL)
         return
     findings = [Finding.of("service", text, Status.WARNING) for text in config_obstacles(tree, config)]
-    if missing := [str(path) for path in layout.source_files(config) if not tree.exists(path)]:
-        text = f"its sandbox bars what the sources need, for lack of {' and '.join(missing)}"
+    needed = opening_files(config, layout.PACKAGE_EXECUTABLE)
+    if missing := [str(path) for path in needed if not tree.exists(path)]:
+        text = f"its sandbox bars what the configuration needs, for lack of {' and '.join(missing)}"
         findings.append(Finding("service", Status.PROBLEM, text, _INSTALL))
     if not enabling_links(tree, layout.SERVICE):
         text = "it will not start at boot"
