@@ -13,16 +13,16 @@ class MonitorClock(VirtualClock):
         self._drift = drift
         self._origin_ns = host.raw_ns
         self._timeline = Timeline()
-        super().__init__(lambda: self._drifted(raw_ns()), host.system_ns + offset_ns, host.raw_ns)
+        super().__init__(lambda: self.from_host_raw(raw_ns()), host.system_ns + offset_ns, host.raw_ns)
 
     def read(self) -> Reading:
         host = read_host()
-        now_ns = self._drifted(host.raw_ns)
+        now_ns = self.from_host_raw(host.raw_ns)
         return Reading(now_ns, self.time_at(now_ns), host.system_ns, host.asleep_ns, self.setting)
 
     def raw_of(self, system_ns: int) -> int | None:
         host_ns = self._timeline.raw_of(system_ns)
-        return None if host_ns is None else self._drifted(host_ns)
+        return None if host_ns is None else self.from_host_raw(host_ns)
 
-    def _drifted(self, host_ns: int) -> int:
+    def from_host_raw(self, host_ns: int) -> int:
         return host_ns + round((host_ns - self._origin_ns) * self._drift)

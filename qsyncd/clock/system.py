@@ -65,6 +65,9 @@ class SystemClock:
     def read(self) -> Reading:
         return read_host()
 
+    def from_host_raw(self, host_ns: int) -> int:
+        return host_ns
+
     def raw_of(self, system_ns: int) -> int | None:
         return self._timeline.raw_of(system_ns)
 

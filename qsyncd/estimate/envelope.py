@@ -55,7 +55,7 @@ class Envelope:
 
     def admits(self, leg: Observation, slack_s: float) -> bool:
         """Whether the leg, with stamps wrong by its precision and `slack_s`, arrived after it was sent."""
-        slack_s += leg.precision_s
+        slack_s += leg.precision_s + leg.local_error_s
         low_s, high_s = self.interval_s(leg.raw_ns)
         too_low = leg.direction != INBOUND and leg.offset_s + slack_s < low_s
         too_high = leg.direction != OUTBOUND and leg.offset_s - slack_s > high_s
@@ -63,7 +63,7 @@ class Envelope:
 
     def narrow(self, leg: Observation, slack_s: float) -> None:
         """Take a leg that `admits` has passed."""
-        slack_s += leg.precision_s
+        slack_s += leg.precision_s + leg.local_error_s
         for sign in (leg.direction,) if leg.direction else (OUTBOUND, INBOUND):
             side = self._sides[sign]
             known_s = self._reach(sign, side.limit, leg.raw_ns)

@@ -81,7 +81,7 @@ class SourceModel:
         oscillator.advance(max(legs[0].raw_ns, legs[-1].raw_ns))
         # After an unusual round trip, or on a route that may be a burst, a surprise is the path's doing.
         steady = round_trips.usual and all(direction.lasting for direction in self.path.directions.values())
-        for raw_ns, offset_s, way, precision_s in legs:
+        for raw_ns, offset_s, way, precision_s, _ in legs:
             direction, sign = self.path.directions[way], way or 1
             distribution, offset_s = (
                 direction.distribution,

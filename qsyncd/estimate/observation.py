@@ -15,3 +15,5 @@ class Observation(NamedTuple):
     """The reference's stamp minus the local one, less a constant that the track keeps."""
     direction: int
     precision_s: float
+    local_error_s: float = 0.0
+    """As in Measurement. Only the bounds allow for it."""

@@ -52,7 +52,7 @@ def start(legs: Sequence[Observation], hint: RateHint | None) -> Start:
     sides = {
         direction: points[: STARTING_LEGS // 2]
         for direction in (OUTBOUND, INBOUND, REFCLOCK)
-        if (points := [((t - legs[0].raw_ns) / SECOND_NS, y) for t, y, d, _ in legs if d == direction])
+        if (points := [((t - legs[0].raw_ns) / SECOND_NS, y) for t, y, d, *_ in legs if d == direction])
     }
     pairs = {d: [(b[0] - a[0], b[1] - a[1]) for a, b in combinations(s, 2)] for d, s in sides.items()}
     every = [pair for side in pairs.values() for pair in side]

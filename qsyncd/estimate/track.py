@@ -100,9 +100,9 @@ class Track:
         legs = directed(measurement, refclock=self._refclock)
         if self._origin_ns is None:
             self._raw_ns, self._origin_ns = legs[0][0].raw_ns, legs[0][0].reference_ns - legs[0][0].raw_ns
-        origin_ns, precision_s = self._origin_ns, measurement.precision_s
+        origin_ns, errors_s = self._origin_ns, (measurement.precision_s, measurement.local_error_s)
         return [
-            Observation(raw_ns, (reference_ns - raw_ns - origin_ns) / SECOND_NS, direction, precision_s)
+            Observation(raw_ns, (reference_ns - raw_ns - origin_ns) / SECOND_NS, direction, *errors_s)
             for (raw_ns, reference_ns), direction in legs
         ]
 

@@ -14,6 +14,8 @@ from qsyncd.sources.base import CardTimestamp, Event, Health, Output, Received, 
 
 _MISSES_TO_FALL_BACK = 4
 """In a row. A card that is busy with one packet in ten does that once in 10,000 samples."""
+_LONGEST_GAP_NS = 60 * SECOND_NS
+"""Two misses will do if they span more, so that a slow poll does not leave the clock long without samples."""
 _FIRST_RUN, _LONGEST_RUN = 4, 256
 """How many good ones in a row bring the card's back. It doubles at each fall, so that a poor card rests."""
 _KEPT = 64
@@ -27,7 +29,7 @@ class _Direction:
         self.hardware: bool | None = None
         self.problem = ""
         self.missed = 0
-        self._contrary = self._steady = 0
+        self._contrary = self._steady = self._contrary_since_ns = 0
         self._run = _FIRST_RUN
 
     def begin(self, card: CardTimestamp) -> bool:
@@ -36,12 +38,15 @@ class _Direction:
             self.hardware, self.problem = card.raw_ns is not None, card.problem
         return self.hardware
 
-    def count(self, card: CardTimestamp) -> None:
+    def count(self, card: CardTimestamp, raw_ns: int) -> None:
         present = card.raw_ns is not None
         self.missed += not present
         self._contrary = 0 if present == self.hardware else self._contrary + 1
         self._steady = self._steady + 1 if self.hardware else 0
-        if self._contrary >= (_MISSES_TO_FALL_BACK if self.hardware else self._run):
+        if self._contrary <= 1:
+            self._contrary_since_ns = raw_ns
+        overdue = self._contrary >= _MISSES_TO_FALL_BACK or raw_ns - self._contrary_since_ns > _LONGEST_GAP_NS
+        if overdue if self.hardware else self._contrary >= self._run:
             if self.hardware:
                 self._run = _FIRST_RUN if self._steady > _LONGEST_RUN else min(2 * self._run, _LONGEST_RUN)
             self.hardware, self._contrary = present, 0
@@ -51,8 +56,6 @@ class _Direction:
 class _Choice(NamedTuple):
     card: CardTimestamp
     used: bool
-    degraded: bool
-    kind: str
 
 
 class TimestampSelector:
@@ -97,7 +100,7 @@ class TimestampSelector:
             wanted, latency_ns = self._receive.begin(card), -self._ingress_ns
         else:
             self._transmit.begin(card)
-            self._transmit.count(card)
+            self._transmit.count(card, event.raw_ns)
             # Alone they would add to the asymmetry, as the kernel's delay is the longer on receipt.
             wanted = bool(self._transmit.hardware) and self._receive.hardware is not False
             latency_ns = self._egress_ns
@@ -107,7 +110,7 @@ class TimestampSelector:
             event = event._replace(degraded=True)
         if len(self._choices) >= _KEPT:
             del self._choices[next(iter(self._choices))]
-        self._choices[event.raw_ns] = _Choice(card, wanted and not event.degraded, event.degraded, self.kind)
+        self._choices[event.raw_ns] = _Choice(card, wanted and not event.degraded)
         return event
 
     def screen(self, outputs: Sequence[Output]) -> list[Output]:
@@ -118,17 +121,19 @@ class TimestampSelector:
 
     def _screen(self, measurement: Measurement) -> list[Output]:
         outbound, inbound = self._choice(measurement.outbound), self._choice(measurement.inbound)
-        if inbound:  # counted only here, as a card does not timestamp the stray packets on a port
-            self._receive.count(inbound.card)
-        choices = [choice for choice in (outbound, inbound) if choice]
-        if any(choice.degraded for choice in choices):
-            self._health.dropped["no_hardware_timestamp"] += 1
+        if inbound and measurement.inbound:  # only here, as a card does not timestamp a port's stray packets
+            self._receive.count(inbound.card, measurement.inbound.raw_ns)
+        kind = self.kind
+        if (outbound and outbound.used != (kind == "hardware")) or (
+            inbound and inbound.used != (kind != "software")
+        ):
+            self._health.dropped["mixed_timestamps"] += 1
             return []
+        choices = [choice for choice in (outbound, inbound) if choice]
         errors_s = [choice.card.error_s for choice in choices if choice.used]
         if choices:
             self.error_s = max(errors_s, default=None)
         measurement = measurement._replace(local_error_s=self.error_s or 0.0)
-        kind = choices[-1].kind if choices else self._measured_kind
         changed, self._measured_kind = self._measured_kind not in ("", kind), kind
         return [ReferenceChanged(), measurement] if changed else [measurement]
 

@@ -14,18 +14,20 @@ from qsyncd.transport.sockets import closed_on_error, family_of, socket_address
 
 MAX_DATAGRAM_BYTES = 4096  # more than any NTP, NTS or PTP message
 
-_SO_TIMESTAMPING = 37
-_TX_SOFTWARE, _RX_SOFTWARE, _SOFTWARE, _OPT_TSONLY = 1 << 1, 1 << 3, 1 << 4, 1 << 11
-_TIMESPEC = struct.Struct("@ll")
+SO_TIMESTAMPING = 37
+TX_SOFTWARE, RX_SOFTWARE, SOFTWARE, OPT_TSONLY = 1 << 1, 1 << 3, 1 << 4, 1 << 11
+TIMESPEC = struct.Struct("@ll")
 _ANCILLARY_BYTES = 512  # room for a timestamp and an extended error
 _TIMESTAMPS_AT_ONCE = 8  # bounds the work of one turn of the loop
 
+Ancillary = list[tuple[int, int, bytes]]
 
-def request_timestamps(sock: socket.socket) -> None:
+
+def request_timestamps(sock: socket.socket, more_flags: int = 0) -> None:
     """Ask for software timestamps. Without them, the time at which the daemon sees a packet serves."""
     with suppress(OSError):
         sock.setsockopt(
-            socket.SOL_SOCKET, _SO_TIMESTAMPING, _TX_SOFTWARE | _RX_SOFTWARE | _SOFTWARE | _OPT_TSONLY
+            socket.SOL_SOCKET, SO_TIMESTAMPING, TX_SOFTWARE | RX_SOFTWARE | SOFTWARE | OPT_TSONLY | more_flags
         )
 
 
@@ -59,6 +61,8 @@ class Link:
     def __init__(self, channel: str, sock: socket.socket, clock: HostClock) -> None:
         sock.setblocking(False)
         self.sock = sock
+        self.patience_s = 0.0
+        """While the card's timestamp of the latest send is awaited, how long to wait before `give_up`."""
         self._channel = channel
         self._clock = clock
         self._sent_ns = 0
@@ -75,15 +79,18 @@ class Link:
         return Transmitted(self._channel, self._sent_ns, kernel_timestamp=False)
 
     def transmit_timestamps(self) -> Iterator[Event]:
-        """Empty the error queue, which would otherwise keep poll() from sleeping."""
-        for _ in range(_TIMESTAMPS_AT_ONCE if self.sock.family != socket.AF_UNIX else 0):
-            try:
-                ancillary = self.sock.recvmsg(MAX_DATAGRAM_BYTES, _ANCILLARY_BYTES, socket.MSG_ERRQUEUE)[1]
-            except OSError:
-                return
+        for ancillary in self._error_queue():
             raw_ns = self._timestamp(ancillary)
             if raw_ns is not None and raw_ns >= self._sent_ns:
                 yield Transmitted(self._channel, raw_ns)
+
+    def _error_queue(self) -> Iterator[Ancillary]:
+        """Empty it, as it would otherwise keep poll() from sleeping."""
+        for _ in range(_TIMESTAMPS_AT_ONCE if self.sock.family != socket.AF_UNIX else 0):
+            try:
+                yield self.sock.recvmsg(MAX_DATAGRAM_BYTES, _ANCILLARY_BYTES, socket.MSG_ERRQUEUE)[1]
+            except OSError:
+                return
 
     def receive(self) -> Event | None:
         """One datagram. A longer one is cut to an odd length, which no protocol here accepts."""
@@ -93,6 +100,9 @@ class Link:
             return None
         except OSError as error:
             return Failed.of(self._channel, error)
+        return self._received(data, ancillary, sender)
+
+    def _received(self, data: bytes, ancillary: Ancillary, sender: object) -> Received:
         raw_ns = self._timestamp(ancillary)
         return Received(
             self._channel,
@@ -102,9 +112,9 @@ class Link:
             raw_ns is not None,
         )
 
-    def _timestamp(self, ancillary: list[tuple[int, int, bytes]]) -> int | None:
+    def _timestamp(self, ancillary: Ancillary) -> int | None:
         for level, kind, data in ancillary:
-            if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMPING) and len(data) >= _TIMESPEC.size:
-                seconds, nanoseconds = _TIMESPEC.unpack_from(data)
-                return self._clock.raw_of(seconds * SECOND_NS + nanoseconds)
+            if (level, kind) == (socket.SOL_SOCKET, SO_TIMESTAMPING) and len(data) >= TIMESPEC.size:
+                seconds, nanoseconds = TIMESPEC.unpack_from(data)
+                return self._clock.raw_of(seconds * SECOND_NS + nanoseconds) if seconds else None
         return None
