@@ -42,7 +42,7 @@ def _row(*cells: object) -> None:
 def _show(label: str, name: str, result: Result, peer: Result | None) -> None:
     error_s, worst_s, rate_ppm, packets, settled_s = result
     ratio = f"{error_s / peer.rms_error_seconds:.2f}" if peer else ""
-    figures = (f"{error_s * 1e6:.3f}", ratio, f"{worst_s * 1e6:.1f}", f"{rate_ppm:.4f}", f"{packets:.0f}")
+    figures = (f"{error_s * 1e6:.4f}", ratio, f"{worst_s * 1e6:.1f}", f"{rate_ppm:.4f}", f"{packets:.0f}")
     _row(label, name, *figures, f"{settled_s:g}")
 
 
@@ -52,6 +52,7 @@ def main() -> None:
     figures: dict[str, dict[str, Result]] = {}
     pairs: dict[tuple[str, str], list[tuple[Result, Result]]] = {}
     shim()
+    shim("card")
     _row(*_HEADINGS)
     _row(*["---"] * len(_HEADINGS))
     with ThreadPoolExecutor(arguments.jobs) as pool:
@@ -59,7 +60,7 @@ def main() -> None:
             if not {label, scenario.group} & set(arguments.names):
                 continue
             tick = scenario.group == "tick"
-            peers = () if tick else daemons.PEERS["ptp" if scenario.group == "ptp" else "ntp"]
+            peers = () if tick else daemons.peers(scenario)
             results = figures[label] = {name: average(name, scenario, seeds, pool) for name in peers}
             best = min(results.values(), default=None)
             for name in arguments.variant or ["qsyncd-tick" if tick else "qsyncd"]:

@@ -18,7 +18,8 @@ def _fingerprint(name: str) -> str:
     if name in daemons.VARIANTS:
         files = sorted(Path(qsyncd.__file__).parent.rglob("*.py"))
     else:
-        files = [Path(daemons.program("chronyd" if name == "chrony" else "ptp4l"))]
+        files = [Path(daemons.program("chronyd" if name.startswith("chrony") else "ptp4l"))]
+    files.append(Path(daemons.__file__))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -53,6 +53,17 @@ class Replay(NamedTuple):
     recording's fixed asymmetry is unknown, and the error is taken about its own mean."""
 
 
+class Card(NamedTuple):
+    """The client's network card. The server's is perfect."""
+
+    reading: str = "extended"
+    """The best way to read its clock: `precise`, `extended` or `basic`."""
+    read_delay: float = 1e-6
+    read_jitter: float = 100e-9
+    """The mean of the random time that a read takes beyond that."""
+    frequency: str = crystal(drift=-21e-6)
+
+
 class Scenario(NamedTuple):
     group: str
     about: str
@@ -72,6 +83,11 @@ class Scenario(NamedTuple):
     server_frequencies: tuple[str, ...] = ()
     replay: Replay | None = None
     truth_known: bool = True
+    card: Card | None = None
+
+    @property
+    def protocol(self) -> str:
+        return "ptp" if self.group.endswith("ptp") else "ntp"
 
 
 def _slow(group: str, about: str, up: str = WAN, servers: int = 1) -> Scenario:
@@ -84,6 +100,11 @@ def _adaptive(about: str, up: str, frequency: str = crystal(), servers: int = 1)
 
 def _ptp(about: str, mean: float) -> Scenario:
     return Scenario("ptp", about, queue(20e-6, mean), poll=0, seconds=4_000, skip=1_000)
+
+
+def _carded(group: str, about: str, up: str, card: Card, poll: int = 0, **keys) -> Scenario:
+    seconds = round(3_000 * 2 ** (poll / 2))
+    return Scenario(group, about, up, poll=poll, seconds=seconds, skip=seconds // 4, card=card, **keys)
 
 
 def _tick(drift_ppm: float) -> Scenario:
@@ -119,6 +140,16 @@ _RADCLOCK = Replay(("radclock",), levelled=True)
 _ROUTER = "crystal-router"
 _ECMP = total(queue(5e-3, 30e-6), *(product(s, "(equal 0.5 (uniform) 0)") for s in (400e-6, 150e-6)))
 _SWAYS = ((0.3e-6, 3100), (-0.2e-6, 7300), (1e-6, 1700), (0.01e-6, 5000))
+_WIRE = total(gaussian(2e-6, 5e-9), product(8e-9, "(uniform)"), product(8e-9, "(uniform)"))
+"""The jitter of the PHYs, and a card at each end that counts in 8 ns."""
+_SWITCH = total(_WIRE, queue(1e-6, 100e-9))
+_LOADED_SWITCH = total(_WIRE, queue(1e-6, 20e-9), sometimes(0.3, queue(0, 5e-6)))
+_CARDS = {
+    "wire": ("a cable, and cross timestamps", _WIRE, Card("precise")),
+    "wire-read": ("a cable", _WIRE, Card()),
+    "switch": ("a switch with queues of 100 ns", _SWITCH, Card()),
+    "loaded": ("30% of packets wait 5 µs", _LOADED_SWITCH, Card()),
+}
 _THERMAL = total(crystal(), product(1e-6, "(sine 3600)"))
 
 SCENARIOS = {
@@ -230,5 +261,8 @@ SCENARIOS = {
     "adaptive-gaussian": _adaptive("`gaussian`", gaussian(1e-3, 100e-6)),
     "ptp-quiet": _ptp("queues of 1 µs", 1e-6),
     "ptp-loaded": _ptp("queues of 50 µs", 50e-6),
+    **{
+        f"card-{p}-{name}": _carded(f"card-{p}", *row) for p in ("ptp", "ntp") for name, row in _CARDS.items()
+    },
     **{f"tick-{ppm}": _tick(ppm) for ppm in (0, 10, 37, 50, 149)},
 }

@@ -3,12 +3,15 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/net_tstamp.h>
 #include <poll.h>
 #include <stdarg.h>
 #include <stdbool.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <time.h>
 
 #define FIRST_FD 100 /* clknetsim's sockets have these descriptors */
@@ -41,6 +44,26 @@ int ioctl(int fd, unsigned long request, ...) {
     va_end(rest);
     bool flag = request == FIONBIO || request == FIOCLEX || request == FIONCLEX;
     return flag ? 0 : UNDER(ioctl)(fd, request, argument);
+}
+
+/* CPython uses the large-file calls, and clknetsim's devices answer only to the plain ones. */
+static bool is_simulated(const char *path) {
+    return !strncmp(path, "/dev/ptp", 8) || !strncmp(path, "/dev/pps", 8);
+}
+
+int open64(const char *path, int flags, ...) {
+    va_list rest;
+    va_start(rest, flags);
+    mode_t mode = va_arg(rest, mode_t);
+    va_end(rest);
+    return is_simulated(path) ? UNDER(open)(path, flags) : UNDER(open64)(path, flags, mode);
+}
+
+int stat64(const char *path, struct stat64 *status) {
+    if (!is_simulated(path))
+        return UNDER(stat64)(path, status);
+    *status = (struct stat64){.st_mode = S_IFCHR | 0660};
+    return 0;
 }
 
 /* A simulated machine never sleeps. */

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ from benchmarks.compare.scenarios import Scenario
 CACHE = Path(__file__).resolve().parents[2] / ".cache" / "compare"
 
 _START_OFFSET_S = 0.1
+_CARD_OFFSET_S = -1000.0
 _START_DATE = "1797724800"
 _SETTLED_S = 1e-3
 _SETTLED_FOR_S = 60
@@ -49,9 +51,9 @@ def _clknetsim() -> Path:
 
 
 @functools.cache
-def shim() -> Path:
-    """The library that lets CPython run in clknetsim, built if need be."""
-    source, built = Path(__file__).with_name("shim.c"), CACHE / "shim.so"
+def shim(name: str = "shim") -> Path:
+    """A library to preload, built if need be: by default, the one that lets CPython run in clknetsim."""
+    source, built = Path(__file__).with_name(f"{name}.c"), CACHE / f"{name}.so"
     if not built.exists() or built.stat().st_mtime < source.stat().st_mtime:
         CACHE.mkdir(parents=True, exist_ok=True)
         subprocess.run([daemons.program("cc"), "-shared", "-fPIC", "-o", built, source, "-ldl"], check=True)
@@ -67,13 +69,62 @@ def _confined(command: list[str], node: int, libraries: list[Path]) -> list[str]
     ]
 
 
-def _network(scenario: Scenario, client: int) -> str:
-    lines = [f"node{client}_offset = {_START_OFFSET_S}", f"node{client}_freq = {scenario.frequency}"]
+class _Node(NamedTuple):
+    command: list[str]
+    libraries: list[Path]
+    environment: dict[str, str]
+
+
+def _clocks(name: str, scenario: Scenario, client: int) -> list[str]:
+    """A node runs one program. So ptp4l's own clock is the card's, which the next node's phc2sys reads."""
+    system = client + _with_phc2sys(name, scenario)
+    lines = [f"node{system}_offset = {_START_OFFSET_S}", f"node{system}_freq = {scenario.frequency}"]
+    if scenario.card and system == client:
+        lines += [
+            f"node{client}_offset2 = {_CARD_OFFSET_S}",
+            f"node{client}_freq2 = {scenario.card.frequency}",
+        ]
+    elif scenario.card:
+        lines += [
+            f"node{client}_offset = {_START_OFFSET_S}",
+            f"node{client}_freq = {scenario.card.frequency}",
+        ]
+        lines += [f"node{system}_refclock = (* 0 0)", f"node{system}_refclock_base = node{client}"]
+    return lines
+
+
+def _with_phc2sys(name: str, scenario: Scenario) -> bool:
+    return scenario.card is not None and name.startswith("ptp4l")
+
+
+def _network(name: str, scenario: Scenario, client: int) -> str:
+    lines = _clocks(name, scenario, client)
     paths = scenario.paths or [(scenario.up, scenario.down or scenario.up)] * scenario.servers
     for server, (up, down) in enumerate(paths, 1):
         lines += [f"node{client}_delay{server} = {up}", f"node{server}_delay{client} = {down}"]
     lines += [f"node{server}_freq = {rate}" for server, rate in enumerate(scenario.server_frequencies, 1)]
     return "\n".join(lines) + "\n"
+
+
+def _nodes(name: str, scenario: Scenario, folder: Path) -> list[_Node]:
+    """The servers, and then the client. The last one has the clock that is judged."""
+    stems = [folder / f"node{node + 1}" for node in range(scenario.servers + 1)]
+    nodes = [_Node(daemons.server(scenario, stem), [], {}) for stem in stems[:-1]]
+    command, libraries = (
+        daemons.client(name, scenario, stems[-1]),
+        [shim()] if name in daemons.VARIANTS else [],
+    )
+    if (card := scenario.card) is None:
+        return [*nodes, _Node(command, libraries, {})]
+    reading = {
+        "CARD_READING": card.reading,
+        "CLKNETSIM_PHC_DELAY": str(card.read_delay),
+        "CLKNETSIM_PHC_JITTER": str(card.read_jitter),
+    }
+    if _with_phc2sys(name, scenario):
+        return [*nodes, _Node(command, [], {}), _Node(daemons.phc2sys(scenario), [shim("card")], reading)]
+    own_clock = {"CLKNETSIM_CLOCKS": "REALTIME,eth0", "CLKNETSIM_TIMESTAMPING": "2"}
+    return [*nodes, _Node(command, [*libraries, shim("card")], reading | own_clock)]
 
 
 def _column(path: Path, index: int) -> list[float]:
@@ -83,43 +134,28 @@ def _column(path: Path, index: int) -> list[float]:
 
 def trace(name: str, scenario: Scenario, seed: int) -> Trace:
     """Run the daemon `name`."""
-    home, client = _clknetsim(), scenario.servers + 1
+    home, client, clocks = _clknetsim(), scenario.servers + 1, 2 if scenario.card else 1
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as cleanup:
         folder = Path(scratch)
-        (folder / "network").write_text(_network(scenario, client))
+        (folder / "network").write_text(_network(name, scenario, client))
         write_series(scenario, seed, folder)
         environment = os.environ | {
             "CLKNETSIM_RANDOM_SEED": str(seed),
             "CLKNETSIM_SOCKET": str(folder / "socket"),
             "CLKNETSIM_START_DATE": _START_DATE,
+            "CLKNETSIM_CLOCKS": "REALTIME,ptp9" if scenario.card else "REALTIME",  # all need equally many
         }
-        log = cleanup.enter_context((folder / "log").open("a"))
-        for node in range(1, client + 1):
-            stem = folder / f"node{node}"
-            command = (
-                daemons.client(name, scenario, stem) if node == client else daemons.server(scenario, stem)
-            )
-            libraries = [shim()] if node == client and name in daemons.VARIANTS else []
-            confined = _confined(command, node, [*libraries, home / "clknetsim.so"])
+        log, nodes = cleanup.enter_context((folder / "log").open("a")), _nodes(name, scenario, folder)
+        for number, node in enumerate(nodes, 1):
+            confined = _confined(node.command, number, [*node.libraries, home / "clknetsim.so"])
             process = cleanup.enter_context(
-                subprocess.Popen(confined, env=environment, stdout=log, stderr=log)
+                subprocess.Popen(confined, env=environment | node.environment, stdout=log, stderr=log)
             )
             cleanup.callback(process.kill)
-        options = [
-            "-s",
-            "socket",
-            "-l",
-            str(scenario.seconds),
-            "-o",
-            "errors",
-            "-f",
-            "rates",
-            "-p",
-            "packets",
-        ]
+        options = f"-s socket -c {clocks} -l {scenario.seconds} -o errors -f rates -p packets".split()
         try:
             subprocess.run(
-                [home / "clknetsim", *options, "network", str(client)],
+                [home / "clknetsim", *options, "network", str(len(nodes))],
                 cwd=folder,
                 env=environment,
                 stdout=subprocess.DEVNULL,
@@ -129,8 +165,16 @@ def trace(name: str, scenario: Scenario, seed: int) -> Trace:
             )
         except subprocess.SubprocessError:
             sys.exit(f"{name} did not finish on seed {seed}:\n{(folder / 'log').read_text()[-2000:]}")
-        senders = _column(folder / "packets", 1)
-        return Trace(_column(folder / "errors", -1), _column(folder / "rates", -1), senders.count(client))
+        if scenario.card and name in daemons.VARIANTS:
+            _check_hardware((folder / "log").read_text())
+        errors_s, rates = (_column(folder / file, -clocks) for file in ("errors", "rates"))
+        return Trace(errors_s, rates, _column(folder / "packets", 1).count(client))
+
+
+def _check_hardware(log: str) -> None:
+    """clknetsim's software timestamps are perfect, so falling back to them would be an advantage."""
+    if set(re.findall(r"using (\S+) timestamps", log)) != {"hardware"}:
+        sys.exit(f"qsyncd did not keep to the card's timestamps:\n{log[-2000:]}")
 
 
 def _rms(values: list[float]) -> float:
