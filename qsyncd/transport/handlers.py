@@ -10,7 +10,16 @@ from typing import NamedTuple
 
 from qsyncd.clock.host import HostClock
 from qsyncd.sources.base import Endpoint, Query, Resolve, ToRaw, UdpPeer
-from qsyncd.sources.devices import FindInterface, Ptp4lSocket, PtpFrames, PtpSocket, ReadPhc, SampleSocket
+from qsyncd.sources.devices import (
+    FindInterface,
+    Ptp4lSocket,
+    PtpFrames,
+    PtpSocket,
+    ReadPhc,
+    ReadPps,
+    ReadShm,
+    SampleSocket,
+)
 from qsyncd.sources.nts.queries import NtsQuery
 from qsyncd.transport.datagram import open_udp
 from qsyncd.transport.resolver import resolve
@@ -54,4 +63,12 @@ def answer(query: Query, host: HostResources) -> object:
         from qsyncd.transport.devices.phc import read_phc
 
         return read_phc(query, host.clock)
+    if isinstance(query, ReadPps):
+        from qsyncd.transport.devices.pps import read_pps
+
+        return read_pps(query)
+    if isinstance(query, ReadShm):
+        from qsyncd.transport.devices.shm import read_shm
+
+        return read_shm(query)
     raise TypeError(f"no handler for {type(query).__name__}")
