@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
+from qsyncd.host import linuxptp
 from qsyncd.text import printable
 
 
@@ -69,6 +69,7 @@ class CompetingProcess(NamedTuple):
     name: str
     unit: str
     """The service that it belongs to, if any."""
+    follows_ptp: bool = False
 
     def __str__(self) -> str:
         return f"{self.name} (process {self.pid})"
@@ -83,19 +84,19 @@ def competing_processes() -> Iterator[CompetingProcess]:
         name = process.info["name"] or ""
         arguments = (process.info["cmdline"] or [])[1:]
         if process.info["status"] != psutil.STATUS_ZOMBIE and steers(name, arguments):
-            yield CompetingProcess(process.pid, printable(name), _unit_of(process.pid))
+            follows = name in linuxptp.PROGRAMS and linuxptp.role(name, arguments).follows
+            yield CompetingProcess(process.pid, printable(name), _unit_of(process.pid), follows)
 
 
 def steers(name: str, arguments: list[str]) -> bool:
     """Whether a process writes to the system clock, as far as its command line tells."""
-    flags = {letter for word in arguments if word[:1] == "-" and word[1:].isalpha() for letter in word[1:]}
-    following = dict(pairwise(arguments))
+    if name in linuxptp.PROGRAMS:
+        return linuxptp.role(name, arguments).steers
     if name == "chronyd":
+        flags = {
+            letter for word in arguments if word[:1] == "-" and word[1:].isalpha() for letter in word[1:]
+        }
         return not flags & {"x", "Q"}
-    if name == "phc2sys":
-        return "r" in flags if "a" in flags else following.get("-c", "CLOCK_REALTIME") == "CLOCK_REALTIME"
-    if name == "ptp4l":  # with hardware timestamps, it steers the card's clock instead
-        return "S" in flags and not any(word.startswith("--free_running") for word in arguments)
     return name[:15] in _ALWAYS_STEER
 
 

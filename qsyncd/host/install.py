@@ -45,6 +45,8 @@ def plan_install(
     record = old.renewed(competitors, waits)
     config = _configure(plan, _predecessors(tree, competitors), servers)
     plan.warnings += sandbox.config_obstacles(tree, config)
+    if tree.is_host and (is_live(tree) or not dpkg):
+        check_processes(plan, config, first=not old.version)
     if (old.version, old.displaced) != (record.version, record.displaced):
         _tell_of_takeover(plan, record, config, dependents)
     own = layout.service_files(tree, program, config) | opening_files(config, program)
@@ -108,8 +110,20 @@ def _check_host(plan: Plan, dpkg: PackageStep | None) -> None:
         return
     if not is_live(plan.tree):
         plan.obstacles.append("systemd is not running here; have your init system start `qsyncd run` instead")
+
+
+def check_processes(plan: Plan, config: Config, *, first: bool) -> None:
+    """linuxptp is never stopped: other programs may need the card's clock that it keeps."""
     for process in competing_processes():
-        if process.unit not in COMPETING_UNITS:
+        if process.unit in COMPETING_UNITS:
+            continue
+        if process.follows_ptp and first and config.clock.backend == "system":
+            plan.obstacles.append(
+                f"{process} keeps this clock on PTP, and qsyncd would fight it; give qsyncd that time, with "
+                f'`qsyncd import-config` of ptp4l.conf or a source of kind "phc" in {DEFAULT_PATH}, and '
+                f"then: {process.cure}"
+            )
+        else:
             plan.warnings.append(f"{process} will go on steering the clock too; {process.cure}")
 
 

@@ -186,6 +186,9 @@ def test_devices(tmp_path):
         ("phc2sys -a -r", True),
         ("phc2sys -w -s eth0", True),
         ("phc2sys -s CLOCK_REALTIME -c eth0", False),
+        ("phc2sys -s eth0 -w -E ntpshm -M 2", False),
+        ("ptp4l -S -i eth0 --free_running=1", False),
+        ("ptp4l -S -i eth0 --free_running 0", True),
         ("vim ntpd", False),
     ],
 )

@@ -14,9 +14,9 @@ from qsyncd.config.files import load_config
 from qsyncd.config.model import Config
 from qsyncd.errors import QsyncdError
 from qsyncd.host import sandbox
-from qsyncd.host.install import plan_install
+from qsyncd.host.install import check_processes, plan_install
 from qsyncd.host.openings import opening_files
-from qsyncd.host.steps import Step
+from qsyncd.host.steps import Plan, Step
 from qsyncd.host.tree import Tree
 from tests.host.commands import put, qsyncd, report
 
@@ -160,6 +160,32 @@ def test_the_sandbox_opens_for_devices_only_while_a_source_needs_it(root):
     source.unlink()
     qsyncd("install", "--root", root)
     assert not any(path.exists() for path in extras)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "settings", "told"),
+    [
+        ("phc2sys", "-a -r", "", "obstacles"),
+        ("phc2sys", "-a -rr", "", "warnings"),
+        ("ptp4l", "-i eth0", "time_stamping software\nclientOnly 1", "obstacles"),
+        ("ptp4l", "-S", "#clientOnly 1", "warnings"),
+        ("ptp4l", "-S -s", "clock_servo ntpshm", None),
+        ("ptp4l", "-s", "time_stamping hardware", None),
+    ],
+)
+def test_it_does_not_take_the_clock_from_a_ptp_follower(tmp_path, name, options, settings, told):
+    """A shell by that name stands in."""
+    (tmp_path / name).symlink_to("/bin/sh")
+    file = put(tmp_path, "ptp4l.conf", f"[global]\n{settings}\n")
+    plan = Plan(Tree())
+    command = [tmp_path / name, "-c", "echo; read _", name, *options.split(), "-f", file]
+    with subprocess.Popen(command, stdin=-1, stdout=-1) as process:
+        process.stdout.readline()
+        check_processes(plan, Config(), first=True)
+    named = [
+        kind for kind in ("obstacles", "warnings") if f"process {process.pid})" in str(getattr(plan, kind))
+    ]
+    assert named == [told] * bool(told)
 
 
 def test_a_strict_umask_does_not_shut_the_service_out(root):
