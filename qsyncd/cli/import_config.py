@@ -26,19 +26,27 @@ from qsyncd.host.tree import Tree
     metavar="DIR",
     help="Read FILE, and what it includes, from the system that lies in this folder.",
 )
+@click.option(
+    "--interface",
+    "interfaces",
+    multiple=True,
+    metavar="NAME",
+    help="The interface that ptp4l was given with -i, if its file names none.",
+)
 @json_option
-def command(file: Path, dialect: str | None, root: Path, as_json: bool) -> None:
+def command(file: Path, dialect: str | None, root: Path, interfaces: tuple[str, ...], as_json: bool) -> None:
     """Print the TOML for a chrony, ntpd or timesyncd file.
 
     The old daemon's defaults are carried over too. A warning at the top names each change of behaviour,
-    and whatever is left out is listed at the end. The files of OpenNTPD and ntpd-rs are read too.
+    and whatever is left out is listed at the end. The files of OpenNTPD, ntpd-rs and ptp4l are read too.
 
     \b
     Examples:
       qsyncd import-config /etc/chrony/chrony.conf
       qsyncd import-config /etc/ntpsec/ntp.conf > qsyncd.toml
+      qsyncd import-config /etc/linuxptp/ptp4l.conf --interface eth0
     """
-    draft = convert(file, Tree(root), dialect)
+    draft = convert(file, Tree(root), dialect, interfaces=interfaces)
     if as_json:
         echo_json(
             {

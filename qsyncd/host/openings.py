@@ -31,9 +31,9 @@ Before=gpsd.service
 
 
 def opening_files(config: Config, executable: Path) -> dict[Path, Content]:
-    kinds: set[str] = {source.kind for source in config.source}
+    kinds = {source.kind for source in config.source}
     cards = any(isinstance(s, TimestampingSettings) and s.timestamping != "software" for s in config.source)
-    layer2 = {getattr(s, "transport", "") == "l2" for s in config.source if isinstance(s, PtpSettings)}
+    layer2 = {s.transport == "l2" for s in config.source if isinstance(s, PtpSettings)}
     drop_ins = {
         "ports.conf": False in layer2 or any(0 < port < _FIRST_UNPRIVILEGED_PORT for port in _ports(config)),
         "layer2.conf": True in layer2,

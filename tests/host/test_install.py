@@ -291,15 +291,16 @@ PTP = {"kind": "ptp", "interface": "eth0"}
         (NTP, "[::]:123", "CAP_NET_BIND_SERVICE"),
         (NTP | {"timestamping": "auto"}, None, "CAP_NET_ADMIN char-ptp"),
         (PTP, None, "CAP_NET_BIND_SERVICE"),
+        (PTP | {"transport": "l2"}, None, "CAP_NET_RAW AF_PACKET"),
         ({"kind": "phc", "device": "eth0"}, None, "char-ptp"),
+        ({"kind": "pps", "device": "/dev/pps0"}, None, "char-pps"),
+        ({"kind": "shm", "unit": 0}, None, "IPC=no"),
     ],
 )
 def test_the_service_is_granted_only_what_it_needs(source, listen, granted):
     config = Config(source=[source], ntp_server=listen and {"listen": listen})
     text = "".join(content.text for content in opening_files(config, Path("/bin/qsyncd")).values())
-    assert set(re.findall(r"(?m)^\w+=(CAP_\w+|AF_\w+|char-\w+|no(?<=PrivateIPC=no))", text)) == {
-        *granted.split()
-    }
+    assert set(re.findall(r"(?m)^\w+?=?((?<==)(?:CAP_|AF_|char-)\w+|IPC=no)", text)) == {*granted.split()}
 
 
 @pytest.mark.parametrize("servers", [(), ("192.0.2.1",)])

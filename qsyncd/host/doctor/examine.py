@@ -12,6 +12,7 @@ from qsyncd.errors import ConfigError, QsyncdError, describe
 from qsyncd.host.doctor import kernel
 from qsyncd.host.doctor.devices import check_devices
 from qsyncd.host.doctor.finding import Finding, Status
+from qsyncd.host.doctor.ptp import check_ptp
 from qsyncd.host.doctor.servers import check_servers
 from qsyncd.host.doctor.service import check_competitors, check_daemon, check_unit
 from qsyncd.host.doctor.takeover import check_dependents, check_tools
@@ -67,6 +68,7 @@ def examine(
     yield from kernel.check_timestamps()
     yield from check_servers(config, timeout_s)
     yield from check_devices(config)
+    yield from check_ptp(config, timeout_s)
 
 
 def _check_config(config: Config) -> Iterator[Finding]:

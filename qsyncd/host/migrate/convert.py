@@ -1,26 +1,35 @@
 """Telling whose file it is, and handing it to that daemon's translator."""
 
 import re
+from collections.abc import Callable, Sequence
 from itertools import islice
 from pathlib import Path
 
 from qsyncd.errors import ConfigError
-from qsyncd.host.migrate import chrony, ntpd, ntpd_rs, openntpd, timesyncd, words
-from qsyncd.host.migrate.command_line import find_command_line
+from qsyncd.host.migrate import chrony, ntpd, ntpd_rs, openntpd, ptp4l, timesyncd, words
+from qsyncd.host.migrate.command_line import CommandLine, find_command_line
 from qsyncd.host.migrate.draft import Draft
 from qsyncd.host.migrate.reader import MAX_DIRECTIVES, Reader, split_directives
 from qsyncd.host.tree import Tree
 
-DIALECTS = {
+DIALECTS: dict[str, Callable[[Reader, Draft, Path, str, CommandLine], None]] = {
     "chrony": chrony.translate,
     "ntpd": ntpd.translate,
     "openntpd": openntpd.translate,
     "timesyncd": timesyncd.translate,
     "ntpd-rs": ntpd_rs.translate,
+    "ptp4l": ptp4l.translate,
 }
 
 
-def convert(path: Path, tree: Tree, dialect: str | None = None, *, in_use: bool = False) -> Draft:
+def convert(
+    path: Path,
+    tree: Tree,
+    dialect: str | None = None,
+    *,
+    in_use: bool = False,
+    interfaces: Sequence[str] = (),
+) -> Draft:
     """With `in_use`, it reads the file that the daemon's options name, if that is another."""
     reader = Reader(tree)
     text = reader.read(path)
@@ -39,13 +48,20 @@ def convert(path: Path, tree: Tree, dialect: str | None = None, *, in_use: bool 
             draft.warn(f"{started.origin} tells {draft.dialect} to read {other}, and not this file")
     for option in started.given("46"):
         draft.skip(option, words.ONE_FAMILY)
-    DIALECTS[draft.dialect](reader, draft, path, text, started)
+    if draft.dialect == "ptp4l":
+        ptp4l.translate(reader, draft, path, text, started, interfaces=interfaces)
+    elif interfaces:
+        raise ConfigError(f"{path} was read as {draft.dialect}'s, but only ptp4l's takes an --interface")
+    else:
+        DIALECTS[draft.dialect](reader, draft, path, text, started)
     draft.finish()
     return draft
 
 
 def _recognize(path: Path, text: str) -> str | None:
     """By the content, and by the name where the content would suit several. None if neither tells."""
+    if ptp4l.recognizes(path, text):
+        return "ptp4l"
     directives = list(islice(split_directives(path, text), MAX_DIRECTIVES))
     names = {directive.name for directive in directives}
     keys = {re.split("[ =]", directive.text)[0] for directive in directives if "=" in directive.text}
