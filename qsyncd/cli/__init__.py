@@ -25,6 +25,7 @@ COMMANDS = (
     "install",
     "uninstall",
     "release",
+    "share-shm",
     "simulate",
     "analyze",
 )

@@ -184,7 +184,7 @@ def _round_trip_cure(snapshot: Snapshot, kind: str) -> str:
 
 
 def _root_cure(kind: str) -> str:
-    if kind in ("phc", "sock"):
+    if kind in ("phc", "sock", "shm", "pps"):
         return "use a better reference, or lower the source's accuracy_seconds if it is better than that"
     if kind == "ptp":
         return "use a grandmaster that announces a better clockAccuracy"

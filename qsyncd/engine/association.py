@@ -8,6 +8,7 @@ from qsyncd.clock.protocol import Reading
 from qsyncd.config.model import AnySource
 from qsyncd.config.ntp import NtpSettings
 from qsyncd.config.nts import NtsSettings
+from qsyncd.config.refclock import ReceiverSettings
 from qsyncd.config.timestamping import TimestampingSettings
 from qsyncd.engine.intervals import distance_s, kept_apart, rate_span, shifted, span, widened
 from qsyncd.engine.jumps import JumpHistory
@@ -128,9 +129,9 @@ class Association:
 
     @property
     def origin(self) -> str:
-        """Sources of one origin are not independent. gpsd has two sockets for each receiver."""
-        if self.settings.kind == "sock":
-            return self.settings.target.replace(".clk.", ".")
+        """Sources of one origin are not independent. gpsd has two outputs for each receiver."""
+        if isinstance(self.settings, ReceiverSettings):
+            return self.settings.receiver
         return self.source.health.address or self.name
 
     def is_same_server(self, other: "Association") -> bool:
@@ -266,11 +267,17 @@ class Association:
             self.claim = _claim(sample, before) if self.contradicts(before) else claim
         else:
             self.claim = None
-            if verdict is Verdict.JUMPED and not overlaps(after, span(expected := before.at(after.raw_ns))):
+            if verdict is Verdict.JUMPED and self._is_apart(after, expected := before.at(after.raw_ns)):
                 self.jump_ns = after.reference_ns - expected.reference_ns
                 self.jumps.jumped(raw_ns, self.jump_ns, self.suspected_ns, self.suspects + 1)
             elif claim and verdict is Verdict.ACCEPTED:
                 self.jumps.had_outlier(raw_ns, claim.reference_ns - after.at(claim.raw_ns).reference_ns)
+
+    def _is_apart(self, after: Estimate, expected: Estimate) -> bool:
+        """Serial time that names another second has jumped, though its intervals are a second wide."""
+        serial = isinstance(self.settings, ReceiverSettings) and self.settings.serial
+        renumbered = serial and 2 * abs(after.reference_ns - expected.reference_ns) > SECOND_NS
+        return renumbered or not overlaps(after, span(expected))
 
     def _corrected(self, leg: Leg | None) -> Leg | None:
         return Leg(leg.raw_ns, leg.reference_ns + self._correction_ns) if leg and self._correction_ns else leg

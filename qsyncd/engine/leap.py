@@ -31,7 +31,7 @@ _EPOCH = date(1970, 1, 1)
 _VERBS = {Leap.INSERT: "inserted", Leap.DELETE: "deleted"}
 
 
-def _coming_slot_ns(utc_ns: int) -> int | None:
+def coming_slot_ns(utc_ns: int) -> int | None:
     """In June and December, the midnight that ends the month. No leap has ever fallen elsewhere,
     and servers have often left the flag set for weeks after one."""
     try:
@@ -45,7 +45,7 @@ def _coming_slot_ns(utc_ns: int) -> int | None:
 
 def may_be_leap(jump_ns: int, began_ns: int, utc_ns: int, table: LeapTable | None) -> bool:
     """Whether a jump could be a leap second of the last hour. Both times are on the scale from before it."""
-    slot_ns = _coming_slot_ns(utc_ns - _HOUR_NS)
+    slot_ns = coming_slot_ns(utc_ns - _HOUR_NS)
     if slot_ns is None or not cancels(-abs(jump_ns), SECOND_NS):
         return False
     # An inserted second shows from midnight on, and a deleted one from 23:59:59.
@@ -82,7 +82,7 @@ class LeapSecondHandler:
             self._note_tai_offset(utc_ns, voters)
         if self.has_begun(utc_ns):
             return
-        slot_ns = _coming_slot_ns(utc_ns)
+        slot_ns = coming_slot_ns(utc_ns)
         # An inserted second takes the time back into the day that had it.
         if slot_ns is None or slot_ns == self._done_ns:
             self.leap = Leap.NONE

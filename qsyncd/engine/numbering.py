@@ -16,7 +16,7 @@ from qsyncd.config.model import SelectionSettings
 from qsyncd.config.refclock import ReceiverSettings
 from qsyncd.engine.association import Association
 from qsyncd.engine.intervals import distance_s
-from qsyncd.engine.leap import WINDOW_NS, _coming_slot_ns
+from qsyncd.engine.leap import WINDOW_NS, coming_slot_ns
 from qsyncd.estimate.estimate import Estimate
 from qsyncd.measurement import SECOND_NS
 from qsyncd.sources.base import Context, Output
@@ -144,7 +144,7 @@ class PulseNumbering:
     def may_have_leapt(self, association: Association, estimate: Estimate) -> bool:
         """Whether there may have been a leap second since its last sample."""
         last_ns = (association.sample or estimate).reference_ns
-        slot_ns = _coming_slot_ns(last_ns - _AFTER_LEAP_NS)
+        slot_ns = coming_slot_ns(last_ns - _AFTER_LEAP_NS)
         if slot_ns is None or estimate.reference_ns < slot_ns - _BEFORE_LEAP_NS:
             return False
         table = self.context.leap_table

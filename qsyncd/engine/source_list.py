@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import count
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from qsyncd.clock.protocol import Reading
 from qsyncd.config.model import AnySource, Config
+from qsyncd.config.refclock import ReceiverSettings
 from qsyncd.engine.acceptance import AcceptancePolicy, Held
 from qsyncd.engine.actions import Action, Discard, Io
 from qsyncd.engine.association import Association
@@ -19,6 +20,9 @@ from qsyncd.measurement import Measurement
 from qsyncd.snapshot import SourceState
 from qsyncd.sources.base import NEVER, Context, Event, Output, ReferenceChanged
 from qsyncd.sources.factory import build_sources
+
+if TYPE_CHECKING:
+    from qsyncd.engine.numbering import PulseNumbering
 
 _UNWANTED_SAMPLES_TO_REPLACE = 8
 """As many as the reach register holds, so a wrong server lasts as long as a dead one."""
@@ -68,6 +72,7 @@ class SourceList:
         self._doubted_ns: dict[Association, int] = {}
         """When each selected source began to contradict its history."""
         self._log = SourceLog(outbox)
+        self._numbering: PulseNumbering | None = None
         self._selector = SourceSelector(config.selection, policy)
         self.configure(config)
 
@@ -87,6 +92,12 @@ class SourceList:
         for settings in config.source:
             if settings not in running:
                 self._add(settings, config.clock.tolerance_ppm * 1e-6)
+        if not self._numbering and any(isinstance(s, ReceiverSettings) for s in config.source):
+            from qsyncd.engine import numbering  # only now, to keep other daemons small
+
+            self._numbering = numbering.PulseNumbering(self.associations.values(), self.context)
+        if self._numbering:
+            self._numbering.configure(config.selection)
         self.apply_tolerance()
 
     def apply_tolerance(self) -> None:
@@ -131,6 +142,9 @@ class SourceList:
         self.changed = True
 
     def select(self, now: Reading, held: Held, *, forced: bool) -> Selection:
+        if self._numbering:
+            for association, outputs in self._numbering.review(now, time_held=held.estimate is not None):
+                self._take(now, association, outputs)
         already_awaited = self.selection.awaited
         self.selection = self._selector.select(now, self.associations.values(), held, forced=forced)
         self.changed = self.urgent = False

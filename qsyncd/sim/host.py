@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from qsyncd.address import Address
+from qsyncd.clock.host import Timeline
 from qsyncd.config.model import Config
-from qsyncd.engine.actions import Action, Discard, Io, Notice, Save, SavedState
+from qsyncd.engine.actions import Action, Discard, Io, Notice, Save, SavedState, SetRate, Step
 from qsyncd.engine.core import Engine
 from qsyncd.errors import QsyncdError
 from qsyncd.leap_table import LeapTable
@@ -67,6 +68,7 @@ class Host:
         self._leap_table, self._floor_ns = leap_table, floor_ns
         self._random = world.random("daemon")
         self._dns_random = world.random("dns")
+        self._timeline = Timeline(world.clock.read)
 
     def start(self) -> None:
         self.engine = Engine(
@@ -120,6 +122,8 @@ class Host:
             elif isinstance(action, Notice):
                 self.log.append(LogLine(world.now_ns / SECOND_NS, action.level, action.text))
             else:
+                if isinstance(action, SetRate | Step):
+                    self._timeline.about_to_change()
                 action.apply(world.clock)
             for observer in self.observers:
                 observer(action)
@@ -163,8 +167,7 @@ class Host:
         if isinstance(query, Handshake):
             return exchange_keys(query, self.references, self._resolve)
         if isinstance(query, ToRaw):
-            now = self.world.clock.read()
-            return now.raw_ns + round((query.system_ns - now.system_ns) / (1 + now.setting.rate))
+            return self._timeline.raw_of(query.system_ns)
         for reference in self.references:
             if (answer := reference.answer(query)) is not NotImplemented:
                 return answer

@@ -84,6 +84,7 @@ def test_the_page_names_every_key():
     daemon = Scenario.__base__.model_json_schema()
     tables = [table for name, table in schema["$defs"].items() if name not in daemon["$defs"]]
     # The keys of masters and reference clocks are on their own page.
-    tables = [t for t in tables if t["properties"].get("kind", {}).get("const") not in ("ptp", "phc", "sock")]
+    elsewhere = ("ptp", "phc", "sock", "shm", "pps")
+    tables = [t for t in tables if t["properties"].get("kind", {}).get("const") not in elsewhere]
     keys = {key for table in [schema, *tables] for key in table["properties"]} - set(daemon["properties"])
     assert {key for key in keys if not re.search(rf"`\[*{key}\]*`", page)} == set()
