@@ -35,7 +35,7 @@ def raw_ns() -> int:
     return clock_gettime_ns(CLOCK_MONOTONIC_RAW)
 
 
-def _together(outer: int, inner: int) -> tuple[int, int, int]:
+def together(outer: int, inner: int) -> tuple[int, int, int]:
     """Two clocks at one instant, and how long the reads took. They are repeated if something came between."""
     tries = []
     for count in range(1, _MOST_TRIES + 1):
@@ -52,14 +52,14 @@ def _together(outer: int, inner: int) -> tuple[int, int, int]:
 
 def raw_and_system() -> tuple[int, int, int]:
     """CLOCK_MONOTONIC_RAW and CLOCK_REALTIME, and how far apart the two reads may have been."""
-    now_raw_ns, system_ns, took_ns = _together(CLOCK_MONOTONIC_RAW, CLOCK_REALTIME)
+    now_raw_ns, system_ns, took_ns = together(CLOCK_MONOTONIC_RAW, CLOCK_REALTIME)
     return now_raw_ns, system_ns, (took_ns + 1) // 2
 
 
 def read_host() -> Reading:
     timex = adjtimex()
-    monotonic_ns, boot_ns, _ = _together(CLOCK_MONOTONIC, CLOCK_BOOTTIME)
-    now_raw_ns, system_ns, _ = _together(CLOCK_MONOTONIC_RAW, CLOCK_REALTIME)
+    monotonic_ns, boot_ns, _ = together(CLOCK_MONOTONIC, CLOCK_BOOTTIME)
+    now_raw_ns, system_ns, _ = together(CLOCK_MONOTONIC_RAW, CLOCK_REALTIME)
     return Reading(now_raw_ns, system_ns, system_ns, boot_ns - monotonic_ns, Setting(timex.tick, timex.freq))
 
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Discriminator, Tag
 
-from qsyncd.sim.ntp import NtpServerSettings
-from qsyncd.sim.nts import NtsServerSettings
+from qsyncd.sim.ntp import NtpReferenceSettings
+from qsyncd.sim.nts import NtsReferenceSettings
 from qsyncd.sim.ptp import PtpMasterSettings
 from qsyncd.sim.refclock import GpsSettings, HardwareClockSettings
 from qsyncd.sim.reference import ReferenceSettings
@@ -20,16 +20,16 @@ def kind_of(table: object, default: str = "ntp") -> str:
 
 
 MODELS: tuple[type[ReferenceSettings], ...] = (
-    NtpServerSettings,
-    NtsServerSettings,
+    NtpReferenceSettings,
+    NtsReferenceSettings,
     PtpMasterSettings,
     HardwareClockSettings,
     GpsSettings,
 )
 
 AnyServer = Annotated[
-    Annotated[NtpServerSettings, Tag("ntp")]
-    | Annotated[NtsServerSettings, Tag("nts")]
+    Annotated[NtpReferenceSettings, Tag("ntp")]
+    | Annotated[NtsReferenceSettings, Tag("nts")]
     | Annotated[PtpMasterSettings, Tag("ptp")]
     | Annotated[HardwareClockSettings, Tag("phc")]
     | Annotated[GpsSettings, Tag("sock")],

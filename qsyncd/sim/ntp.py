@@ -26,7 +26,7 @@ FAULTS = {
 """What a socket reports for each value of `fault`."""
 
 
-class NtpServerSettings(Profile, ReferenceSettings):
+class NtpReferenceSettings(Profile, ReferenceSettings):
     kind: Literal["ntp"] = "ntp"
     address: str = Field(description="An IP address, with an optional port.")
     dns: Line = Field("", description="A name that resolves to it. Servers that share one are a pool.")
@@ -83,13 +83,13 @@ class NtpServerSettings(Profile, ReferenceSettings):
         return [cls(address=f"[2001:db8:{number:x}::{n + 1:x}]:{port}", dns=host) for n in range(count)]
 
 
-class NtpServer(Reference[NtpServerSettings]):
-    def __init__(self, settings: NtpServerSettings, world: World) -> None:
+class NtpServer(Reference[NtpReferenceSettings]):
+    def __init__(self, settings: NtpReferenceSettings, world: World) -> None:
         super().__init__(settings, world)
         self.address = parse_address(settings.address, NTP_PORT)
         self._responder = Responder(settings)
 
-    def change(self, settings: NtpServerSettings) -> None:
+    def change(self, settings: NtpReferenceSettings) -> None:
         super().change(settings)
         self._responder.profile = settings
 

@@ -8,7 +8,7 @@ from pydantic import Field
 from qsyncd.address import Address, is_numeric, parse_address
 from qsyncd.config.model import AnySource
 from qsyncd.errors import QsyncdError
-from qsyncd.sim.ntp import FAULTS, NtpServer, NtpServerSettings
+from qsyncd.sim.ntp import FAULTS, NtpReferenceSettings, NtpServer
 from qsyncd.sim.reference import Reference
 from qsyncd.sim.world import World, nanoseconds
 from qsyncd.sources.base import NetworkError, Query
@@ -27,7 +27,7 @@ _SERIAL_BYTES = 32
 _DECADE_S = 3650 * 86_400.0
 
 
-class NtsServerSettings(NtpServerSettings):
+class NtsReferenceSettings(NtpReferenceSettings):
     kind: Literal["nts"] = "nts"  # type: ignore[assignment]
     key_generation: int = Field(0, ge=0, le=1 << 30, description="Changing it voids all cookies so far.")
     sends_nak: bool = Field(True, description="It answers a void cookie with a NAK, which NTPsec does not.")
@@ -55,9 +55,9 @@ class NtsServerSettings(NtpServerSettings):
 class NtsServer(NtpServer):
     """A cookie is the keys in the clear, which serves where nobody listens."""
 
-    settings: NtsServerSettings
+    settings: NtsReferenceSettings
 
-    def __init__(self, settings: NtsServerSettings, world: World) -> None:
+    def __init__(self, settings: NtsReferenceSettings, world: World) -> None:
         super().__init__(settings, world)
         self.handshakes = 0
         self._start_ns = world.utc_ns()

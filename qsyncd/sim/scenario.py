@@ -19,7 +19,7 @@ from qsyncd.measurement import SECOND_NS
 from qsyncd.sim.events import Aimed, AnyEvent, ServerChange
 from qsyncd.sim.models import MODELS, AnyServer
 from qsyncd.sim.network import NetworkSettings
-from qsyncd.sim.ntp import NtpServerSettings
+from qsyncd.sim.ntp import NtpReferenceSettings
 from qsyncd.sim.oscillator import OscillatorSettings
 from qsyncd.sim.reference import ReferenceSettings
 from qsyncd.sim.world import TAI_OFFSET_S, nanoseconds
@@ -133,7 +133,7 @@ class Scenario(Config):
     def servers(self) -> list[ReferenceSettings]:
         """Those listed; or else honest ones for each source; or else one."""
         if self.server or not self.source:
-            return list(self.server) or [NtpServerSettings(address="192.0.2.1")]
+            return list(self.server) or [NtpReferenceSettings(address="192.0.2.1")]
         made = (s for n, source in enumerate(self.source, 1) for m in MODELS for s in m.serving(source, n))
         return list({server.label: server for server in made}.values())
 

@@ -1,7 +1,6 @@
 """Datagram sockets with the kernel's send and receive timestamps, where it gives them."""
 
 import socket
-import struct
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -10,13 +9,20 @@ from qsyncd.clock.host import HostClock
 from qsyncd.errors import QsyncdError, describe
 from qsyncd.measurement import SECOND_NS
 from qsyncd.sources.base import Event, Failed, Received, Transmitted, UdpPeer
-from qsyncd.transport.sockets import closed_on_error, family_of, socket_address
+from qsyncd.transport.sockets import (
+    OPT_TSONLY,
+    RX_SOFTWARE,
+    SO_TIMESTAMPING,
+    SOFTWARE,
+    TIMESPEC,
+    TX_SOFTWARE,
+    closed_on_error,
+    family_of,
+    socket_address,
+)
 
 MAX_DATAGRAM_BYTES = 4096  # more than any NTP, NTS or PTP message
 
-SO_TIMESTAMPING = 37
-TX_SOFTWARE, RX_SOFTWARE, SOFTWARE, OPT_TSONLY = 1 << 1, 1 << 3, 1 << 4, 1 << 11
-TIMESPEC = struct.Struct("@ll")
 _ANCILLARY_BYTES = 512  # room for a timestamp and an extended error
 _TIMESTAMPS_AT_ONCE = 8  # bounds the work of one turn of the loop
 

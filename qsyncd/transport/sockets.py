@@ -4,12 +4,17 @@ import errno
 import os
 import socket
 import stat
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from qsyncd.address import Address
 from qsyncd.errors import QsyncdError
+
+SO_TIMESTAMPING = 37
+TX_SOFTWARE, RX_SOFTWARE, SOFTWARE, OPT_TSONLY = 1 << 1, 1 << 3, 1 << 4, 1 << 11
+TIMESPEC = struct.Struct("@ll")
 
 
 def family_of(host: str) -> socket.AddressFamily:

@@ -12,7 +12,8 @@ from qsyncd.measurement import SECOND_NS
 from qsyncd.sources.base import CardRequest, CardTimestamp, Event, Received, Traffic, Transmitted
 from qsyncd.transport.cards.card import Card, Cards
 from qsyncd.transport.cards.driver import RAW_HARDWARE, RX_HARDWARE, TX_HARDWARE
-from qsyncd.transport.datagram import SO_TIMESTAMPING, TIMESPEC, Ancillary, Link, request_timestamps
+from qsyncd.transport.datagram import Ancillary, Link, request_timestamps
+from qsyncd.transport.sockets import SO_TIMESTAMPING, TIMESPEC
 
 OPT_PKTINFO, OPT_TX_SWHW = 1 << 13, 1 << 14
 SCM_TIMESTAMPING_PKTINFO = 58
