@@ -168,7 +168,8 @@ def trace(name: str, scenario: Scenario, seed: int) -> Trace:
         if scenario.card and name in daemons.VARIANTS:
             _check_hardware((folder / "log").read_text())
         errors_s, rates = (_column(folder / file, -clocks) for file in ("errors", "rates"))
-        return Trace(errors_s, rates, _column(folder / "packets", 1).count(client))
+        ends = zip(_column(folder / "packets", 1), _column(folder / "packets", 2), strict=True)
+        return Trace(errors_s, rates, sum(sender == client > receiver for sender, receiver in ends))
 
 
 def _check_hardware(log: str) -> None:

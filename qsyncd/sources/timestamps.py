@@ -2,7 +2,8 @@
 
 The kernel's are microseconds further from the wire, so a mixture would look like a path whose delay jumps
 at random. Each direction therefore stays with one kind. A sample that lacks the card's timestamp is dropped
-while they are in use, and only a run of such samples, or of good ones, changes the kind.
+while they are in use, and only a run of such samples, or of good ones, changes the kind. The estimator
+takes that for a change of route, and so keeps the time that the shorter one, the card's, has shown.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 from qsyncd.config.timestamping import TimestampingSettings
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
-from qsyncd.sources.base import CardTimestamp, Event, Health, Output, Received, ReferenceChanged, Transmitted
+from qsyncd.sources.base import CardTimestamp, Event, Health, Output, Received, Transmitted
 
 _MISSES_TO_FALL_BACK = 4
 """In a row. A card that is busy with one packet in ten does that once in 10,000 samples."""
@@ -56,6 +57,7 @@ class _Direction:
 class _Choice(NamedTuple):
     card: CardTimestamp
     used: bool
+    received: bool
 
 
 class TimestampSelector:
@@ -70,7 +72,6 @@ class TimestampSelector:
         self._egress_ns = round(settings.egress_latency_seconds * SECOND_NS)
         self._receive, self._transmit = _Direction(), _Direction()
         self._choices: dict[int, _Choice] = {}
-        self._measured_kind = ""
 
     @property
     def known(self) -> bool:
@@ -98,6 +99,9 @@ class TimestampSelector:
             return event
         if isinstance(event, Received):
             wanted, latency_ns = self._receive.begin(card), -self._ingress_ns
+            # A neighbour may send no Sync until peer delay works, so a return cannot wait for samples.
+            if not wanted and card.raw_ns is not None:
+                self._receive.count(card, event.raw_ns)
         else:
             self._transmit.begin(card)
             self._transmit.count(card, event.raw_ns)
@@ -110,7 +114,8 @@ class TimestampSelector:
             event = event._replace(degraded=True)
         if len(self._choices) >= _KEPT:
             del self._choices[next(iter(self._choices))]
-        self._choices[event.raw_ns] = _Choice(card, wanted and not event.degraded)
+        used = wanted and not event.degraded
+        self._choices[event.raw_ns] = _Choice(card, used, isinstance(event, Received))
         return event
 
     def screen(self, outputs: Sequence[Output]) -> list[Output]:
@@ -121,21 +126,19 @@ class TimestampSelector:
 
     def _screen(self, measurement: Measurement) -> list[Output]:
         outbound, inbound = self._choice(measurement.outbound), self._choice(measurement.inbound)
-        if inbound and measurement.inbound:  # only here, as a card does not timestamp a port's stray packets
+        # A miss counts only here, as a card does not timestamp the stray packets on a port.
+        if inbound and measurement.inbound and (inbound.used or inbound.card.raw_ns is None):
             self._receive.count(inbound.card, measurement.inbound.raw_ns)
-        kind = self.kind
-        if (outbound and outbound.used != (kind == "hardware")) or (
-            inbound and inbound.used != (kind != "software")
-        ):
+        choices = [choice for choice in (outbound, inbound) if choice]
+        if any(choice.used != self._in_use(received=choice.received) for choice in choices):
             self._health.dropped["mixed_timestamps"] += 1
             return []
-        choices = [choice for choice in (outbound, inbound) if choice]
-        errors_s = [choice.card.error_s for choice in choices if choice.used]
         if choices:
-            self.error_s = max(errors_s, default=None)
-        measurement = measurement._replace(local_error_s=self.error_s or 0.0)
-        changed, self._measured_kind = self._measured_kind not in ("", kind), kind
-        return [ReferenceChanged(), measurement] if changed else [measurement]
+            self.error_s = max((choice.card.error_s for choice in choices if choice.used), default=None)
+        return [measurement._replace(local_error_s=self.error_s or 0.0)]
+
+    def _in_use(self, *, received: bool) -> bool:
+        return self.kind != "software" if received else self.kind == "hardware"
 
     def _choice(self, leg: Leg | None) -> _Choice | None:
         return self._choices.get(leg.raw_ns) if leg else None

@@ -10,9 +10,8 @@ from qsyncd.errors import QsyncdError
 
 SIOCGIFCONF = 0x8912
 IFCONF = struct.Struct("@iP")
-IFREQ_BYTES = 16 + struct.calcsize("@LLHBBB0L")
-"""The name, and the largest member of the union, which is `struct ifmap`."""
-IFREQ_ADDRESS = slice(20, 24)
+IFREQ = struct.Struct("@16s4x4s2L")
+"""`struct ifreq` with an IPv4 address. The rest pads it to the largest member of its union."""
 _MOST_ADDRESSES = 4096
 """More than a Kubernetes node has, with an address for each service."""
 _IPV6_ADDRESSES = Path("/proc/self/net/if_inet6")
@@ -26,14 +25,12 @@ def interface_with(host: str) -> str:
 
 
 def _with_ipv4(host: str) -> str:
-    table = ctypes.create_string_buffer(_MOST_ADDRESSES * IFREQ_BYTES)
+    table = ctypes.create_string_buffer(_MOST_ADDRESSES * IFREQ.size)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         answer = fcntl.ioctl(sock.fileno(), SIOCGIFCONF, IFCONF.pack(len(table), ctypes.addressof(table)))
-    entries, wanted = table.raw, socket.inet_aton(host)
-    for start in range(0, IFCONF.unpack(answer)[0], IFREQ_BYTES):
-        entry = entries[start : start + IFREQ_BYTES]
-        if entry[IFREQ_ADDRESS] == wanted:
-            return entry[:16].partition(b"\0")[0].partition(b":")[0].decode(errors="replace")  # eth0:1
+    for name, address, *_ in IFREQ.iter_unpack(table.raw[: IFCONF.unpack(answer)[0]]):
+        if address == socket.inet_aton(host):
+            return str(name.partition(b"\0")[0].partition(b":")[0], errors="replace")  # eth0:1 is eth0
     return ""
 
 

@@ -83,10 +83,12 @@ class Tracker:
         brackets, slack_ns = self._compare(self._samples)
         each_ns = max(brackets[-1][2] - brackets[0][0], 1) / len(brackets)
         self._samples = max(_FEWEST_SAMPLES, min(MAX_SAMPLES, int(_READING_NS / each_ns)))
-        point = _intersection(brackets, self._spans[-1].rate if self._spans else 0.0, slack_ns)
+        rate = self._spans[-1].rate if self._spans else 0.0
+        point = _intersection(brackets, rate, slack_ns)
         span = self._span(self._spans[-1].end, point) if self._spans else _Span(point, 0.0, 0.0)
         if abs(span.disagreement_ns) > _STEP_NS:
             self._spans.clear()
+            span = _Span(point, rate, 0.0)
         self._spans.append(span)
         anchor = self._anchor = self._anchor or point
         if point.raw_ns - anchor.raw_ns >= _BASELINE_NS:
