@@ -1,15 +1,24 @@
-"""The files that Debian's time daemons ship. They name public servers, so they are only parsed."""
+"""The import beside real daemons. The files that Debian ships name public servers, and are only parsed."""
 
 import json
+import random
 import re
 import shutil
+import socket
+from contextlib import ExitStack, suppress
+from ipaddress import ip_address, ip_network
 
 import pytest
 
+from qsyncd.host.migrate.convert import convert
+from qsyncd.host.tree import Tree
+from tests.migrate.results import is_allowed
 from tests.system import debian
 from tests.system.cache import cached
+from tests.system.chrony import Chronyd
 from tests.system.daemon import QSYNCD
 from tests.system.processes import run
+from tests.system.tools import tool
 
 FILES = {
     "chrony": "/etc/chrony/chrony.conf",
@@ -50,3 +59,58 @@ def test_debians_file_becomes_a_valid_configuration(package, tmp_path):
     steps, warnings = EXPECTED[package]
     assert tuple(config["step"][f"{when}_seconds"] for when in ("startup", "forward", "backward")) == steps
     assert len(result["warnings"]) == warnings
+
+
+CLIENTS = [ip_address("127.1.0.0") + number for number in range(1, 128)]
+"""On loopback, so that a test can send from each."""
+
+
+def random_networks(dice):
+    return [ip_network((int(dice.choice(CLIENTS)), dice.randint(25, 31)), strict=False) for _ in range(12)]
+
+
+def answered(namespace):
+    """The clients that get the time from the server in a namespace."""
+    request, found = b"\x23".ljust(47, b"\0") + b"\1", set()
+    with ExitStack() as stack, namespace.entered():
+        sockets = {}
+        for client in [*CLIENTS, "127.0.0.2"]:
+            sockets[client] = sock = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+            sock.bind((str(client), 0))
+            sock.sendto(request, ("127.0.0.1", 123))
+        sock.settimeout(30)
+        sock.recv(100)  # the last one is always served, and the replies come in order
+        for client in CLIENTS:
+            with suppress(BlockingIOError):
+                sockets[client].recv(100, socket.MSG_DONTWAIT)
+                found.add(client)
+    return found
+
+
+def imported_clients(path, dialect):
+    server = convert(path, Tree(), dialect).config().ntp_server
+    return {client for client in CLIENTS if is_allowed(client, server.allow, server.deny)}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_import_serves_just_those_whom_chronyd_does(namespace, seed):
+    dice = random.Random(seed)
+    verbs = ["allow", "deny"] * 3 + ["allow all", "deny all"]
+    rules = "".join(f"{dice.choice(verbs)} {network}\n" for network in random_networks(dice))
+    chronyd = Chronyd(namespace, f"deny 127.1\n{rules}")
+    assert imported_clients(chronyd.folder / "chrony.conf", "chrony") == answered(namespace), rules
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_import_serves_just_those_whom_ntpsec_does(namespace, seed):
+    dice = random.Random(seed)
+    flags = ["", "nomodify", "noquery kod limited", "ignore", "noserve", "notrust"]
+    rules = "".join(
+        f"restrict {network.network_address} mask {network.netmask} {dice.choice(flags)}\n"
+        for network in random_networks(dice)
+    )
+    path = namespace.new_folder("ntpsec") / "ntp.conf"
+    path.write_text(f"disable ntp\ndisable kernel\nrestrict 127.1.0.0/16 noserve\n{rules}")
+    ntpd = namespace.start(tool("ntpd"), "--nofork", "-c", path)
+    ntpd.wait_for(lambda: "127.0.0.1:123" in namespace.run("ss", "-uan").stdout, "NTPsec to listen")
+    assert imported_clients(path, "ntpd") == answered(namespace), rules
