@@ -19,21 +19,25 @@ _OLDEST_GLIBC_MINOR = 5
 """That of the first manylinux."""
 _UNUSED = ("markdown_it_py", "mdurl", "pygments")
 """rich needs them only for Markdown and source code, and they would double what an install has to compile."""
+_FROM_DEBIAN = ("numpy",)
+"""Its wheels need a newer processor than many virtual machines show, and would break Debian's matplotlib."""
 
 
 def bundle(checkout: Path, folder: Path, scratch: Path) -> None:
     wheels, tools = scratch / "wheels", scratch / "tools"
     _pip("wheel", "--no-deps", "--wheel-dir", wheels, checkout)
     _download(PYTHON_MINORS[0], wheels, *wheels.iterdir())
+    for wheel in list(wheels.iterdir()):
+        if wheel.name.split("-")[0].lower() in (*_UNUSED, *_FROM_DEBIAN):
+            wheel.unlink()
     # An extension module's name holds the version of its Python, so those of all versions fit side by side.
     names = [wheel.name.split("-") for wheel in wheels.iterdir()]
     if bound := [f"{name}=={version}" for name, version, *_, abi, _ in names if abi not in ("none", "abi3")]:
         for minor in PYTHON_MINORS[1:]:
             _download(minor, wheels, "--no-deps", *bound)
     for wheel in sorted(wheels.iterdir()):
-        if wheel.name.split("-")[0].lower() not in _UNUSED:
-            with ZipFile(wheel) as archive:
-                archive.extractall(folder)
+        with ZipFile(wheel) as archive:
+            archive.extractall(folder)
     tools.mkdir()
     run(*strip_command(tools), "--strip-unneeded", "--remove-section=.comment", *folder.rglob("*.so"))
 
