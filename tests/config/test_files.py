@@ -226,9 +226,10 @@ def test_the_default_file_is_read_when_it_exists(monkeypatch, tmp_path):
 
 def test_the_examples_commented_keys_are_the_defaults(load):
     uncommented = load(re.sub(r"^#(?=[a-z\[])", "", EXAMPLE.read_text(), flags=re.MULTILINE))
-    assert [source.kind for source in uncommented.source] == ["pool", "ntp", "nts", "ptp"]
-    assert uncommented.model_dump(exclude={"source"}) == Config(step={"undo": True}).model_dump(
-        exclude={"source"}
+    assert [source.kind for source in uncommented.source] == ["pool", "ntp", "nts", "ptp", "pps"]
+    examples = {"source", "ntp_server", "nts_server", "keys"}
+    assert uncommented.model_dump(exclude=examples) == Config(step={"undo": True}).model_dump(
+        exclude=examples
     )
     assert load_config(EXAMPLE).warnings() == []
 
