@@ -10,6 +10,7 @@ from qsyncd.config.files import DEFAULT_PATH, load_config
 from qsyncd.config.model import Config
 from qsyncd.errors import ConfigError, QsyncdError, describe
 from qsyncd.host.doctor import kernel
+from qsyncd.host.doctor.cards import check_cards
 from qsyncd.host.doctor.devices import check_devices
 from qsyncd.host.doctor.finding import Finding, Status
 from qsyncd.host.doctor.ptp import check_ptp
@@ -68,6 +69,7 @@ def examine(
     yield from kernel.check_timestamps()
     yield from check_servers(config, timeout_s)
     yield from check_devices(config)
+    yield from check_cards(config)
     yield from check_ptp(config, timeout_s)
 
 
