@@ -1,9 +1,8 @@
 """The extension fields of an NTS reply, from a stranger and from a server that holds the key."""
 
-from qsyncd.sources.ntp.exchange import RejectedError
 from qsyncd.sources.ntp.packet import SERVER, Header
-from qsyncd.sources.nts.fields import Kind, authenticate, encode_field, open_reply
-from qsyncd.sources.nts.queries import MAX_COOKIE_BYTES
+from qsyncd.sources.ntp.rejection import RejectedError
+from qsyncd.sources.nts.fields import MAX_COOKIE_BYTES, Kind, authenticate, encode_field, open_reply
 
 _KEY, _IDENTIFIER = bytes(range(32)), b"i" * 32
 _HEADER = Header(mode=SERVER, reference_id=b"NTSN").encode()

@@ -1,7 +1,7 @@
 """The response of an NTS key exchange. The first byte is the size of the pieces in which it arrives."""
 
 from qsyncd.address import parse_address
-from qsyncd.sources.nts.queries import MAX_COOKIE_BYTES, MAX_COOKIES
+from qsyncd.sources.nts.fields import MAX_COOKIE_BYTES, MAX_COOKIES
 from qsyncd.sources.nts.records import CRITICAL, REQUEST, Record, ResponseError, ResponseReader, encode_record
 
 _START, _END = REQUEST[:-4] + encode_record(Record.COOKIE, b"cookie"), REQUEST[-4:]

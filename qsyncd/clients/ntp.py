@@ -24,8 +24,10 @@ from qsyncd.sources.base import (
     UdpPeer,
 )
 from qsyncd.sources.ntp.client import reference_text
-from qsyncd.sources.ntp.exchange import Exchange, RejectedError, round_trip_ns
+from qsyncd.sources.ntp.exchange import Exchange, round_trip_ns
 from qsyncd.sources.ntp.packet import Header
+from qsyncd.sources.ntp.rejection import RejectedError
+from qsyncd.sources.ntp.symmetric import SymmetricKey
 from qsyncd.transport.dispatcher import Dispatcher
 from qsyncd.transport.handlers import HostResources
 from qsyncd.transport.poller import Poller
@@ -48,10 +50,10 @@ class Probe:
     kernel_timestamps: bool
 
 
-def probe(server: Address, timeout_s: float, source_port: int = 0) -> Probe:
+def probe(server: Address, timeout_s: float, source_port: int = 0, key: SymmetricKey | None = None) -> Probe:
     """Ask each address of the server in turn until one answers. The look-up counts towards the time-out."""
     deadline_s = time.monotonic() + timeout_s
-    with closing(_Prober(source_port)) as prober:
+    with closing(_Prober(source_port, key)) as prober:
         addresses = [server] if is_numeric(server.host) else prober.resolve(server, deadline_s)
         for left, address in zip(range(len(addresses), 1, -1), addresses, strict=False):
             try:
@@ -62,8 +64,8 @@ def probe(server: Address, timeout_s: float, source_port: int = 0) -> Probe:
 
 
 class _Prober:
-    def __init__(self, source_port: int) -> None:
-        self._source_port = source_port
+    def __init__(self, source_port: int, key: SymmetricKey | None) -> None:
+        self._source_port, self._key = source_port, key
         self._clock = MonitorClock()
         self._poller = Poller()
         self._dispatcher = Dispatcher(self._poller, HostResources(self._clock, Path()))
@@ -86,8 +88,10 @@ class _Prober:
         self._dispatcher.events.clear()
         self._dispatcher.perform(0, Open("ntp", UdpPeer(address, self._source_port)))
         self._poller.run_once(0.002)  # for the kernel to turn its receive timestamps on
-        self._dispatcher.perform(0, Send("ntp", exchange.request(self._clock.read().raw_ns, 0)))
+        request, key = exchange.request(self._clock.read().raw_ns, 0), self._key
+        self._dispatcher.perform(0, Send("ntp", key.sign(request) if key else request))
         problem = "no reply in time; check the address, and that no firewall drops NTP"
+        problem += f", and {key.advice}" if key else ""
         while event := self._next(deadline_s):
             if isinstance(event, Failed):
                 cure = (
@@ -100,6 +104,8 @@ class _Prober:
             elif isinstance(event, Received):
                 try:
                     reply = exchange.match(event.data)
+                    if key:
+                        key.check_reply(event.data)
                     measurement = exchange.complete(reply, event.raw_ns)
                 except RejectedError as rejection:
                     problem = (

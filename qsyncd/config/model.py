@@ -97,7 +97,7 @@ class SelectionSettings(Settings):
     )
     trust: Literal["authenticated", "equal"] = Field(
         "authenticated",
-        description="With NTS, only NTS sources and reference clocks form the majority; `equal` counts all.",
+        description="With NTS or keys, only such sources and reference clocks vote; `equal` counts all.",
     )
     holdover_seconds: float = Field(
         14_400.0,
@@ -198,8 +198,9 @@ class Config(Settings):
         """What is allowed here but is unlikely to be meant."""
         found = [check_alpha(self.servo.alpha)]
         selectable = [source for source in self.source if not source.monitor_only]
-        if self.selection.trust == "authenticated" and any(source.kind == "nts" for source in selectable):
-            selectable = [source for source in selectable if source.kind in _TRUSTED_KINDS]
+        keyed = [source for source in selectable if isinstance(source, KeyedSettings) and source.key]
+        if self.selection.trust == "authenticated" and (keyed or any(s.kind == "nts" for s in selectable)):
+            selectable = [s for s in selectable if s in keyed or s.kind in _TRUSTED_KINDS]
         count = sum(source.servers if isinstance(source, PoolSettings) else 1 for source in selectable)
         if self.ntp_server and not self.ntp_server.allow:
             found.append("ntp_server.allow is empty, so nobody is served; list the clients' networks there")

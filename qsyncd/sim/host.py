@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 from qsyncd.address import Address
 from qsyncd.clock.host import Timeline
 from qsyncd.config.model import Config
+from qsyncd.config.ntp import KeyedSettings
 from qsyncd.engine.actions import Action, Discard, Io, Notice, Save, SavedState, SetRate, Step
 from qsyncd.engine.core import Engine
 from qsyncd.errors import QsyncdError
 from qsyncd.leap_table import LeapTable
 from qsyncd.measurement import SECOND_NS
-from qsyncd.sim.ntp import FAULTS
+from qsyncd.sim.ntp import FAULTS, simulated_key
 from qsyncd.sim.nts import exchange_keys
 from qsyncd.sim.reference import Reference
 from qsyncd.sim.world import Socket, World
@@ -74,6 +75,7 @@ class Host:
         self.engine = Engine(
             self.config, self.world.clock.read(), self.saved, self._random, self._leap_table, self._floor_ns
         )
+        self._provide_keys(self.engine)
 
     def stop(self, *, orderly: bool) -> None:
         if self.engine and orderly:
@@ -85,6 +87,7 @@ class Host:
     def reload(self, config: Config) -> None:
         self.config = config
         if self.engine:
+            self._provide_keys(self.engine)
             self._perform(self.engine.reconfigure(self.world.clock.read(), config))
 
     def step_now(self) -> None:
@@ -109,6 +112,10 @@ class Host:
                 self._perform(engine.wake(world.clock.read()))
             else:
                 return wake_at_ns
+
+    def _provide_keys(self, engine: Engine) -> None:
+        numbers = [source.key for source in self.config.source if isinstance(source, KeyedSettings)]
+        engine.context.keys = {number: simulated_key(number) for number in numbers if number}
 
     def _perform(self, actions: Iterable[Action]) -> None:
         world = self.world

@@ -16,6 +16,8 @@ from qsyncd.sim.reference import Reference, ReferenceSettings
 from qsyncd.sim.responder import Profile, Responder
 from qsyncd.sim.world import Socket, World, nanoseconds
 from qsyncd.sources.base import Cause, Endpoint, UdpPeer
+from qsyncd.sources.ntp.packet import HEADER_BYTES
+from qsyncd.sources.ntp.symmetric import KEY_ID_BYTES, SymmetricKey
 
 FAULTS = {
     "black_hole": ("timed out", Cause.SILENCE),
@@ -24,6 +26,11 @@ FAULTS = {
     "no_route": ("network is unreachable", Cause.UNDELIVERED),
 }
 """What a socket reports for each value of `fault`."""
+
+
+def simulated_key(number: int) -> SymmetricKey:
+    """No key file is read: the host and every server have a made-up key for each id."""
+    return SymmetricKey(number, "sha1", b"simulated")
 
 
 class NtpReferenceSettings(Profile, ReferenceSettings):
@@ -127,7 +134,10 @@ class NtpServer(Reference[NtpReferenceSettings]):
 
     def _seal(self, request: bytes, header: bytes) -> bytes | None:
         """The datagram for a reply, or None to send nothing."""
-        return header
+        if len(request) == HEADER_BYTES:
+            return header
+        key = simulated_key(int.from_bytes(request[HEADER_BYTES:][:KEY_ID_BYTES]))
+        return key.sign(header) if key.verifies(request[:HEADER_BYTES], request[HEADER_BYTES:]) else None
 
     def time_ns(self) -> int:
         world, manner = self.world, self.settings.leap

@@ -13,15 +13,8 @@ from qsyncd.sim.reference import Reference
 from qsyncd.sim.world import World, nanoseconds
 from qsyncd.sources.base import NetworkError, Query
 from qsyncd.sources.ntp.packet import HEADER_BYTES, LEAP_UNSYNCHRONIZED, SERVER, Header
-from qsyncd.sources.nts.queries import (
-    KEY_BYTES,
-    MAX_COOKIES,
-    Handshake,
-    NtsQuery,
-    Refusal,
-    SaveCookies,
-    Session,
-)
+from qsyncd.sources.nts.fields import KEY_BYTES, MAX_COOKIES
+from qsyncd.sources.nts.queries import Handshake, NtsQuery, Refusal, SaveCookies, Session
 
 _SERIAL_BYTES = 32
 _DECADE_S = 3650 * 86_400.0

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum, auto
 from random import Random
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from qsyncd.address import Address
 from qsyncd.clock.protocol import Leap, Reading
@@ -19,6 +19,9 @@ from qsyncd.config.base import SourceSettings
 from qsyncd.errors import QsyncdError, describe
 from qsyncd.leap_table import LeapTable
 from qsyncd.measurement import Measurement
+
+if TYPE_CHECKING:
+    from qsyncd.sources.ntp.symmetric import SymmetricKey
 
 NEVER = 1 << 62
 
@@ -208,6 +211,8 @@ class Context:
     """The time that an earlier run saved, until first synchronized. A clock before it may be stale."""
     certified_ns: dict[Address, int] = field(default_factory=dict)
     """For each NTS server, the time by which its certificate last passed, less the time since boot."""
+    keys: "dict[int, SymmetricKey]" = field(default_factory=dict)
+    """The symmetric keys by id. The driver provides every one that a source names."""
     in_use: set[Address] = field(default_factory=set)
     """NTP servers that some source polls, so that none is counted twice."""
     in_use_by_nts: set[Address] = field(default_factory=set)
@@ -246,7 +251,7 @@ class Health:
 
 
 class Source(ABC):
-    authenticated: ClassVar[bool] = False
+    authenticated = False
     """Its samples are cryptographically protected."""
     local: ClassVar[bool] = False
     """Its samples cross no network, so it is selectable beside authenticated sources."""

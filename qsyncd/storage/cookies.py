@@ -13,7 +13,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from qsyncd.address import is_numeric, parse_address
 from qsyncd.config.nts import NtsSettings
 from qsyncd.errors import ConfigError
-from qsyncd.sources.nts.queries import KEY_BYTES, MAX_ADDRESSES, MAX_COOKIE_BYTES, MAX_COOKIES, Session
+from qsyncd.sources.nts.fields import KEY_BYTES, MAX_COOKIE_BYTES, MAX_COOKIES
+from qsyncd.sources.nts.queries import MAX_ADDRESSES, Session
 from qsyncd.storage.files import UnusableError, read_versioned, save_file, set_aside, warn_unwritable
 from qsyncd.storage.trust import load_trust
 

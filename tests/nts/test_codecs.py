@@ -5,8 +5,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qsyncd.sources.ntp.exchange import RejectedError
 from qsyncd.sources.ntp.packet import SERVER, Header
+from qsyncd.sources.ntp.rejection import RejectedError
 from qsyncd.sources.nts.fields import (
     Kind,
     authenticate,

@@ -25,10 +25,11 @@ from qsyncd.sources.base import (
     Transmitted,
     UdpPeer,
 )
-from qsyncd.sources.ntp.exchange import MAX_DISTANCE_S, Exchange, RejectedError, check_limits
+from qsyncd.sources.ntp.exchange import MAX_DISTANCE_S, Exchange, check_limits
 from qsyncd.sources.ntp.leaps import SmearDetector
 from qsyncd.sources.ntp.packet import Header
 from qsyncd.sources.ntp.problems import NO_REPLY, Problems
+from qsyncd.sources.ntp.rejection import RejectedError
 from qsyncd.sources.ntp.schedule import Schedule
 
 CHANNEL = "ntp"

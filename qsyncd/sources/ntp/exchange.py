@@ -13,6 +13,7 @@ from qsyncd.config.ntp import PolledSettings
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
 from qsyncd.sources.ntp.leaps import may_span_leap
 from qsyncd.sources.ntp.packet import LEAP_UNSYNCHRONIZED, SERVER, Header, difference, from_timestamp, unix_ns
+from qsyncd.sources.ntp.rejection import RejectedError
 
 MAX_DISTANCE_S = 16.0  # MAXDISP in RFC 5905
 
@@ -20,14 +21,6 @@ _BASIC_AT_START = 4  # a burst's samples must not come late
 _BASIC_BETWEEN_TRIALS = 128  # a trial costs a sample, so this loses under 1% of them
 _MAX_UNSERVED = 4
 """Interleaved requests in a row that may bring no interleaved reply. chronyd answers the second."""
-
-
-class RejectedError(Exception):
-    """A reply cannot be used. `reason` is a metric label, and the message is for the operator."""
-
-    def __init__(self, reason: str, problem: str = "") -> None:
-        super().__init__(problem)
-        self.reason = reason
 
 
 @dataclass

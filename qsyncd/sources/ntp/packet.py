@@ -8,6 +8,7 @@ from qsyncd.measurement import SECOND_NS
 
 CLIENT, SERVER = 3, 4
 LEAP_UNSYNCHRONIZED = 3
+UNSYNCHRONIZED_STRATUM = 16
 
 _LAYOUT = struct.Struct("!BBbbII4sQQQQ")
 HEADER_BYTES = _LAYOUT.size

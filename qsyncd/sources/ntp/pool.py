@@ -9,6 +9,7 @@ from qsyncd.measurement import SECOND_NS
 from qsyncd.sources.base import NEVER, Answered, Ask, Context, Event, Failed, Output, Request, Resolve
 from qsyncd.sources.ntp.client import NtpClient
 from qsyncd.sources.ntp.families import is_ipv6
+from qsyncd.sources.ntp.problems import NO_REPLY
 from qsyncd.sources.ntp.retry import Retry
 from qsyncd.sources.ntp.schedule import PROBE_SPACING_S, denial_pause_s
 
@@ -110,6 +111,8 @@ class Member(NtpClient):
         if isinstance(settings, PoolSettings):
             self.name += f"#{number}"
         self._pool = pool
+        self._key_id = settings.key
+        self.authenticated = settings.key is not None
         self._first = number == 1
         self._looking = True
         self._refused = False
@@ -126,6 +129,18 @@ class Member(NtpClient):
     def stop(self) -> list[Request]:
         self._release()
         return super().stop()
+
+    def _seal(self, header: bytes) -> bytes:
+        return self.context.keys[self._key_id].sign(header) if self._key_id else header
+
+    def _unseal(self, now: Reading, data: bytes) -> None:
+        if self._key_id:
+            self.context.keys[self._key_id].check_reply(data)
+
+    def _describe_problem(self) -> str:
+        if self._key_id and not self._trouble:
+            return f"{NO_REPLY}, and {self.context.keys[self._key_id].advice}"
+        return super()._describe_problem()
 
     def _release(self) -> None:
         if self.server:

@@ -16,7 +16,7 @@ class Problems:
     @property
     def any_silent(self) -> bool:
         """Whether some address last failed with no reply and no error, which a late network would explain."""
-        return NO_REPLY in self._latest.values()
+        return any(problem.startswith(NO_REPLY) for problem in self._latest.values())
 
     def clear(self) -> None:
         self._latest.clear()

@@ -19,19 +19,11 @@ from qsyncd.sources.base import (
     Request,
 )
 from qsyncd.sources.ntp.client import CHANNEL, NtpClient
-from qsyncd.sources.ntp.exchange import RejectedError
+from qsyncd.sources.ntp.rejection import RejectedError
 from qsyncd.sources.nts.backoff import Backoff
 from qsyncd.sources.nts.cookie_jar import CookieJar, Refill
-from qsyncd.sources.nts.fields import IDENTIFIER_BYTES, NONCE_BYTES, open_reply, seal_request
-from qsyncd.sources.nts.queries import (
-    MAX_ADDRESSES,
-    MAX_COOKIES,
-    Handshake,
-    LoadCookies,
-    Refusal,
-    SaveCookies,
-    Session,
-)
+from qsyncd.sources.nts.fields import IDENTIFIER_BYTES, MAX_COOKIES, NONCE_BYTES, open_reply, seal_request
+from qsyncd.sources.nts.queries import MAX_ADDRESSES, Handshake, LoadCookies, Refusal, SaveCookies, Session
 
 _NAK_GRACE_NS = 2 * SECOND_NS
 """Anyone who sees a request can forge a NAK, so the true reply gets time to come."""

@@ -9,7 +9,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from qsyncd.measurement import SECOND_NS
-from qsyncd.sources.nts.queries import MAX_COOKIES, Session
+from qsyncd.sources.nts.fields import MAX_COOKIES
+from qsyncd.sources.nts.queries import Session
 
 RESERVE = 3
 """Cookies saved in case of a crash: enough to lose two, and fewer than half of the jar."""

@@ -9,10 +9,12 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from qsyncd.sources.ntp.exchange import RejectedError
 from qsyncd.sources.ntp.packet import HEADER_BYTES, Header
-from qsyncd.sources.nts.queries import MAX_COOKIE_BYTES
+from qsyncd.sources.ntp.rejection import RejectedError
 
+KEY_BYTES = 32  # of AES-SIV-CMAC-256
+MAX_COOKIES = 8  # what a server should grant (RFC 8915, section 4.1.6)
+MAX_COOKIE_BYTES = 1024  # a request with one such cookie still fits IPv6's smallest MTU
 IDENTIFIER_BYTES = 32
 NONCE_BYTES = 16
 MAX_REQUEST_BYTES = 1232
@@ -20,8 +22,8 @@ MAX_REQUEST_BYTES = 1232
 
 _PAIR = struct.Struct("!HH")
 _SHORTEST_BODY = 12
-_TAG_BYTES = 16
-_AUTHENTICATOR_BYTES = 2 * _PAIR.size + NONCE_BYTES + _TAG_BYTES
+TAG_BYTES = 16
+AUTHENTICATOR_BYTES = 2 * _PAIR.size + NONCE_BYTES + TAG_BYTES
 _TAMPERING = "look for a device on the path that alters or forges NTP packets"
 
 
@@ -71,7 +73,7 @@ def seal_request(
     """A request for the time, one cookie, and as many of `spares` more as fit."""
     packet = header + encode_field(Kind.IDENTIFIER, identifier) + encode_field(Kind.COOKIE, cookie)
     placeholder = encode_field(Kind.PLACEHOLDER, bytes(len(cookie)))
-    room = (MAX_REQUEST_BYTES - len(packet) - _AUTHENTICATOR_BYTES) // len(placeholder)
+    room = (MAX_REQUEST_BYTES - len(packet) - AUTHENTICATOR_BYTES) // len(placeholder)
     return authenticate(packet + placeholder * min(spares, room), key, nonce)
 
 
@@ -106,7 +108,7 @@ def _decrypt(data: bytes, authenticator: Field, key: bytes) -> bytes:
     nonce_bytes, sealed_bytes = _PAIR.unpack_from(body) if body else (0, 0)
     start = _PAIR.size + nonce_bytes + -nonce_bytes % 4
     nonce, sealed = body[_PAIR.size : _PAIR.size + nonce_bytes], body[start : start + sealed_bytes]
-    if nonce and len(sealed) == sealed_bytes >= _TAG_BYTES:
+    if nonce and len(sealed) == sealed_bytes >= TAG_BYTES:
         try:
             return AESSIV(key).decrypt(sealed, [data[: authenticator.offset], nonce])
         except InvalidTag:

@@ -9,9 +9,6 @@ from qsyncd.config.nts import NtsSettings
 from qsyncd.sources.base import Query
 from qsyncd.sources.ntp.families import alternate_families, is_ipv6
 
-KEY_BYTES = 32  # of AES-SIV-CMAC-256
-MAX_COOKIES = 8  # what a server should grant (RFC 8915, section 4.1.6)
-MAX_COOKIE_BYTES = 1024  # a request with one such cookie still fits IPv6's smallest MTU
 MAX_ADDRESSES = 8  # of one NTP server: a cookie for each
 
 

@@ -7,7 +7,7 @@ from enum import IntEnum
 
 from qsyncd.address import parse_address
 from qsyncd.config.ntp import NTP_PORT
-from qsyncd.sources.nts.queries import MAX_COOKIE_BYTES, MAX_COOKIES
+from qsyncd.sources.nts.fields import MAX_COOKIE_BYTES, MAX_COOKIES
 
 ALPN = b"ntske/1"
 EXPORTER_LABEL = b"EXPORTER-network-time-security"
@@ -33,6 +33,10 @@ class Record(IntEnum):
     PORT = 7
 
 
+class TooLongError(Exception):
+    """A message is over its limit."""
+
+
 class ResponseError(Exception):
     """The message completes "the server ..."."""
 
@@ -56,36 +60,45 @@ REQUEST = (
 )
 
 
-class ResponseReader:
-    """Takes a response in pieces of any size, and reads each byte once."""
+class RecordReader:
+    """Takes a message in pieces of any size, and reads each byte once."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit_bytes: int) -> None:
         self._unread = bytearray()
-        self._consumed = 0
+        self._left_bytes = limit_bytes
+
+    def feed(self, data: bytes) -> Iterator[tuple[int, bytes]]:
+        """The records that are now whole. Raise TooLongError as soon as one would pass the limit."""
+        self._unread += data
+        while len(self._unread) >= _HEAD.size:
+            kind, length = _HEAD.unpack_from(self._unread)
+            end = _HEAD.size + length
+            if end > self._left_bytes:
+                raise TooLongError
+            if len(self._unread) < end:
+                return
+            body = bytes(self._unread[_HEAD.size : end])
+            del self._unread[:end]
+            self._left_bytes -= end
+            yield kind, body
+
+
+class ResponseReader:
+    def __init__(self) -> None:
+        self._reader = RecordReader(MAX_RESPONSE_BYTES)
         self._cookies: list[bytes] = []
         self._bodies: dict[int, bytes] = {}
 
     def feed(self, data: bytes) -> Grant | None:
         """The grant once the response is whole. Raise ResponseError if there will be none."""
-        self._unread += data
-        for kind, body in self._records():
-            if kind & ~CRITICAL == Record.END:
-                return self._grant()
-            self._take(kind & ~CRITICAL, body, critical=bool(kind & CRITICAL))
+        try:
+            for kind, body in self._reader.feed(data):
+                if kind & ~CRITICAL == Record.END:
+                    return self._grant()
+                self._take(kind & ~CRITICAL, body, critical=bool(kind & CRITICAL))
+        except TooLongError:
+            raise ResponseError("sent a response of over 64 KiB") from None
         return None
-
-    def _records(self) -> Iterator[tuple[int, bytes]]:
-        while len(self._unread) >= _HEAD.size:
-            kind, length = _HEAD.unpack_from(self._unread)
-            end = _HEAD.size + length
-            if self._consumed + end > MAX_RESPONSE_BYTES:
-                raise ResponseError("sent a response of over 64 KiB")
-            if len(self._unread) < end:
-                return
-            body = bytes(self._unread[_HEAD.size : end])
-            del self._unread[:end]
-            self._consumed += end
-            yield kind, body
 
     def _take(self, kind: int, body: bytes, *, critical: bool) -> None:
         if kind == Record.ERROR:

@@ -15,13 +15,8 @@ from qsyncd.errors import QsyncdError, describe
 from qsyncd.sources.base import NetworkError
 from qsyncd.sources.ntp.families import alternate_families
 from qsyncd.sources.nts import records
-from qsyncd.sources.nts.queries import (
-    KEY_BYTES,
-    MAX_ADDRESSES,
-    Handshake,
-    Refusal,
-    Session,
-)
+from qsyncd.sources.nts.fields import KEY_BYTES
+from qsyncd.sources.nts.queries import MAX_ADDRESSES, Handshake, Refusal, Session
 from qsyncd.storage.trust import load_trust
 from qsyncd.transport.nts.certificate import RefusedError, check_peer, explain_refusal, tls_context
 from qsyncd.transport.nts.connect import connections
