@@ -6,16 +6,18 @@ The daemon and the simulator both drive it the same way. They call `wake` when `
 (earlier does no harm) and `deliver` for each event, and carry out what those return.
 """
 
+import logging
 import math
 from random import Random
 
 from qsyncd.clock.protocol import MAX_KERNEL_ERROR_S, Leap, Reading, Setting, Status
 from qsyncd.config.model import Config
 from qsyncd.engine.acceptance import AcceptancePolicy, Held
-from qsyncd.engine.actions import Action, Publish, SavedState, SetRate
+from qsyncd.engine.actions import Action, Notice, Publish, SavedState, SetRate
 from qsyncd.engine.counters import RunningCounters
 from qsyncd.engine.discipline import ClockDiscipline
 from qsyncd.engine.fitness import BUILD_DATE_NS
+from qsyncd.engine.hierarchy import Hierarchy
 from qsyncd.engine.interference import Disturbance, InterferenceDetector
 from qsyncd.engine.intervals import bound_s, shifted, span, widened
 from qsyncd.engine.leap import WINDOW_NS, LeapSecondHandler
@@ -58,8 +60,17 @@ class Engine:
             config, now, self._interference, policy, self.counters, self._outbox
         )
         self.leaps = LeapSecondHandler(self.context, self._interference, self._outbox)
+        self.hierarchy = Hierarchy(config.ntp_server, self.context, now.raw_ns) if config.ntp_server else None
         self.sources = SourceList(
-            config, self.context, self._saver.hint, self.leaps, policy, self.tolerance, floor_ns, self._outbox
+            config,
+            self.context,
+            self._saver.hint,
+            self.leaps,
+            policy,
+            self.tolerance,
+            self.hierarchy,
+            floor_ns,
+            self._outbox,
         )
         self._held: Estimate | None = None
         self._carried_over = self._saver.carried_over(now, self.tolerance.value)
@@ -96,6 +107,8 @@ class Engine:
         now = self._check_clock(now)
         self.config = self.sync_state.config = config
         self.tolerance.configured = config.clock.tolerance_ppm * 1e-6
+        if self.hierarchy and config.ntp_server:
+            self.hierarchy.settings = config.ntp_server
         self.sources.configure(config)
         self._discipline.configure(config, now)
         return self._control_if_due(now)
@@ -270,6 +283,7 @@ class Engine:
         if notice := sync_state.update(now, estimate, selection, self.servo.quantum_s):
             self._outbox.append(notice)
         self.context.synchronized = sync_state.synchronized
+        self._place_in_hierarchy(now)
         if sync_state.synchronized:
             self.context.saved_time_ns = None
         self.context.clock_offset_ns = now.clock_ns - estimate.reference_ns if estimate else 0
@@ -284,6 +298,22 @@ class Engine:
         self._discipline.plan(
             now, min(self.leaps.next_moment_ns(now.raw_ns), selection.review_at_ns, lapse_ns)
         )
+
+    def _place_in_hierarchy(self, now: Reading) -> None:
+        if (hierarchy := self.hierarchy) is None:
+            return
+        was_local, selection = hierarchy.local, self.sources.selection
+        hierarchy.update(
+            now.raw_ns,
+            self.sources.associations.values(),
+            selection.selected,
+            has_time=self.sync_state.has_time,
+            in_doubt=bool(selection.claims),
+        )
+        if hierarchy.local != was_local:
+            self.sources.changed = True
+            began = f"serving this host's own time at stratum {hierarchy.settings.local_stratum}"
+            self._outbox.append(Notice(logging.INFO, began if hierarchy.local else f"no longer {began}"))
 
     def _status(self, now: Reading, estimate: Estimate | None) -> Status:
         if estimate is None:

@@ -20,6 +20,7 @@ from qsyncd.engine.acceptance import (
 )
 from qsyncd.engine.association import Association
 from qsyncd.engine.fitness import check_fitness
+from qsyncd.engine.hierarchy import Hierarchy
 from qsyncd.engine.intervals import distance_s, shifted, span, widened
 from qsyncd.estimate.combination import Combiner
 from qsyncd.estimate.estimate import Estimate
@@ -31,6 +32,8 @@ from qsyncd.text import duration
 
 _MUCH_TIGHTER = 4.0
 """Sources on like paths differ by less than this factor, so losing one of those brings no holdover."""
+_TIGHTER_THAN_AN_ECHO = 0.5
+"""This host's own time can come back with a slightly smaller bound, which grew more slowly on the way."""
 
 
 class Selection(NamedTuple):
@@ -66,8 +69,11 @@ def _select_none(usable: Candidates, reason: str) -> Selection:
 
 
 class SourceSelector:
-    def __init__(self, settings: SelectionSettings, policy: AcceptancePolicy) -> None:
+    def __init__(
+        self, settings: SelectionSettings, policy: AcceptancePolicy, hierarchy: Hierarchy | None
+    ) -> None:
         self.settings = settings
+        self._hierarchy = hierarchy
         self._policy = policy
         self._combiner = Combiner()
         self._tightest: Estimate | None = None
@@ -87,7 +93,10 @@ class SourceSelector:
             for association in associations
             if (estimate := check_fitness(association, now.raw_ns, limit_s))
         }
-        eligible = [a for a in associations if not a.settings.monitor_only and not a.source.health.spare]
+        excluded = self._exclude(associations, usable)
+        eligible = [
+            a for a in associations if not (a.settings.monitor_only or a.source.health.spare or a in excluded)
+        ]
         authenticated_only = self.settings.trust == "authenticated" and any(
             a.source.authenticated for a in eligible
         )
@@ -108,9 +117,12 @@ class SourceSelector:
             self._unfit_claims = {}
         else:
             self._unfit_claims = _claims_of_unfit(eligible, held, self._unfit_claims)
-            selection = _select_none(
-                usable, _why_no_candidates(eligible, authenticated_only=authenticated_only and bool(usable))
-            )._replace(claims=(*self._unaccepted, *self._unfit_claims.values()) if held.estimate else ())
+            why = _why_no_candidates(
+                eligible, excluded, authenticated_only=authenticated_only and bool(usable)
+            )
+            selection = _select_none(usable, why)._replace(
+                claims=(*self._unaccepted, *self._unfit_claims.values()) if held.estimate else ()
+            )
         for association in unstable:
             association.state, association.unwanted = SourceState.UNSTABLE, True
             association.reason = (
@@ -128,6 +140,14 @@ class SourceSelector:
         """An unconfirmed time may be from either side of the leap second, so allow for both."""
         self._unaccepted += tuple(shifted(claim, delta_ns) for claim in self._unaccepted)
         self._unfit_claims = {a: widened(claim, 1.0, 0.0) for a, claim in self._unfit_claims.items()}
+
+    def _exclude(self, associations: Collection[Association], usable: Candidates) -> Collection[Association]:
+        """Take out of `usable` the sources that a server must not follow, and return them."""
+        excluded = self._hierarchy.excluded(associations, usable) if self._hierarchy else {}
+        for association, reason in excluded.items():
+            if usable.pop(association, None):
+                _mark([association], SourceState.STANDBY, reason)
+        return excluded
 
     def _decide(
         self, now: Reading, usable: Candidates, clique: Clique, held: Held, *, forced: bool
@@ -149,8 +169,12 @@ class SourceSelector:
             selection = _select_none(
                 truechimers, "the sources that remain are far less accurate than the clock"
             )
+        elif self._may_be_echoes(clique, held, truechimers):
+            selection = _select_none(
+                truechimers, "the sources that remain may have their time from this host"
+            )
         else:
-            selection = _follow(now, truechimers, majority, self._combiner)
+            selection = _follow(now, truechimers, majority, self._combiner, self._hierarchy)
             self._tightest = min((truechimers[a] for a in selection.selected), key=distance_s)
         return selection._replace(agreeing=tuple(clique.agreeing))
 
@@ -162,6 +186,19 @@ class SourceSelector:
             return False
         limit_s = _MUCH_TIGHTER * distance_s(self._tightest.at(now.raw_ns))
         return all(distance_s(a.estimate or estimate) > limit_s for a, estimate in truechimers.items())
+
+    def _may_be_echoes(self, clique: Clique, held: Held, truechimers: Candidates) -> bool:
+        """Whether holdover is about as good as sources that may be this host's clients' clients."""
+        hierarchy = self._hierarchy
+        if not (
+            hierarchy and held.trusted and held.estimate and overlaps(held.estimate, clique.intersection)
+        ):
+            return False
+        limit_s = _TIGHTER_THAN_AN_ECHO * distance_s(held.estimate)
+        return all(
+            hierarchy.may_be_downstream(a) and distance_s(estimate) > limit_s
+            for a, estimate in truechimers.items()
+        )
 
 
 def _find_clique(now: Reading, eligible: list[Association], candidates: Candidates, held: Held) -> Clique:
@@ -207,14 +244,17 @@ def _claims_of_unfit(eligible: list[Association], held: Held, before: Candidates
     return claims
 
 
-def _why_no_candidates(eligible: list[Association], *, authenticated_only: bool) -> str:
+def _why_no_candidates(
+    eligible: list[Association], excluded: Collection[Association], *, authenticated_only: bool
+) -> str:
     if authenticated_only:
         return 'no authenticated source is usable, and plain ones alone need selection.trust = "equal"'
-    if not eligible:
+    if not eligible and not excluded:
         return "no selectable source is configured"
     if any(association.waiting and not association.estimate for association in eligible):
         return "waiting for the first samples"
-    return f"no usable source ({eligible[0].name}: {eligible[0].reason})"
+    first = next(iter(eligible or excluded))
+    return f"no usable source ({first.name}: {first.reason})"
 
 
 def _not_accepted(usable: Candidates, clique: Clique, rejection: Rejection) -> Selection:
@@ -269,11 +309,16 @@ def _allow_for_suspects(
     return selection._replace(claims=(*selection.claims, *claims.values()))
 
 
-def _follow(now: Reading, truechimers: Candidates, majority: Majority, combiner: Combiner) -> Selection:
+def _follow(
+    now: Reading, truechimers: Candidates, majority: Majority, combiner: Combiner, hierarchy: Hierarchy | None
+) -> Selection:
     selected = tuple(association for association in truechimers if association.settings.prefer) or tuple(
         truechimers
     )
     _mark(truechimers, SourceState.STANDBY, "it agrees with the majority, but another source is preferred")
+    if hierarchy:
+        _mark(selected, SourceState.STANDBY, "another source has a lower stratum and a tighter bound")
+        selected = tuple(hierarchy.upstream_of(selected))
     why = "it agrees with the majority" if len(truechimers) > 1 else "it is the only usable source"
     _mark(selected, SourceState.SELECTED, why)
     combined, weights = combiner.combine([association.filter.track for association in selected], now.raw_ns)

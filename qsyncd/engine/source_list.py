@@ -10,6 +10,7 @@ from qsyncd.config.refclock import ReceiverSettings
 from qsyncd.engine.acceptance import AcceptancePolicy, Held
 from qsyncd.engine.actions import Action, Discard, Io
 from qsyncd.engine.association import Association
+from qsyncd.engine.hierarchy import Hierarchy
 from qsyncd.engine.leap import LeapSecondHandler
 from qsyncd.engine.selection import Selection, SourceSelector
 from qsyncd.engine.source_log import SourceLog
@@ -51,6 +52,7 @@ class SourceList:
         leaps: LeapSecondHandler,
         policy: AcceptancePolicy,
         tolerance: OscillatorTolerance,
+        hierarchy: Hierarchy | None,
         floor_ns: int,
         outbox: list[Action],
     ) -> None:
@@ -73,7 +75,7 @@ class SourceList:
         """When each selected source began to contradict its history."""
         self._log = SourceLog(outbox)
         self._numbering: PulseNumbering | None = None
-        self._selector = SourceSelector(config.selection, policy)
+        self._selector = SourceSelector(config.selection, policy, hierarchy)
         self.configure(config)
 
     @property

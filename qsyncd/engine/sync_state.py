@@ -41,6 +41,11 @@ class SyncState:
     def synchronized(self) -> bool:
         return self.state in _GOOD
 
+    @property
+    def has_time(self) -> bool:
+        """Whether the estimate is good, even if the clock has not reached it yet."""
+        return self.synchronized or self.state is State.SLEWING
+
     def holdover_s(self, raw_ns: int) -> float:
         return 0.0 if self._holdover_since_ns is None else (raw_ns - self._holdover_since_ns) / SECOND_NS
 
