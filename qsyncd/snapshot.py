@@ -157,6 +157,36 @@ class Counters:
 
 
 @dataclass(frozen=True)
+class ServerSnapshot:
+    """What the NTP server says of itself now, and its totals since the daemon started."""
+
+    listen: list[str]
+    stratum: int
+    """16 if it says that it is not synchronized."""
+    reference_id: str
+    local: bool
+    """It serves this host's own time, at `local_stratum`."""
+    root_distance_seconds: float
+    requests: dict[str, int]
+    authenticated: dict[str, int]
+    interleaved: int
+    kisses: dict[str, int]
+    overflows: int
+    """Datagrams that the kernel dropped before a worker could read them."""
+    clients: int
+    workers: int
+    """Those that are running, the key exchange's included."""
+    workers_configured: int
+    worker_restarts: int
+    key_exchanges: dict[str, int] | None
+    """None without NTS."""
+    certificate_expiry_seconds: float | None
+    """As Unix time."""
+    problem: str
+    """What keeps some clients from being served, with the cure."""
+
+
+@dataclass(frozen=True)
 class Snapshot:
     synchronized: bool
     state: State
@@ -195,3 +225,5 @@ class Snapshot:
     """`time_seconds` without the rounding of a float."""
     asleep_seconds: float = 0.0
     """How long the machine has been suspended since it booted, which `uptime_seconds` leaves out."""
+    server: ServerSnapshot | None = None
+    """None without `[ntp_server]`."""

@@ -14,6 +14,7 @@ COMMANDS = (
     "demo",
     "status",
     "sources",
+    "clients",
     "history",
     "wait",
     "step",

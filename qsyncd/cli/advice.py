@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from qsyncd.snapshot import BoundParts, Snapshot, SourceSnapshot, SourceState, State
+from qsyncd.snapshot import BoundParts, ServerSnapshot, Snapshot, SourceSnapshot, SourceState, State
 from qsyncd.text import duration
 
 _TROUBLED = (SourceState.UNREACHABLE, SourceState.DISTANT, SourceState.FALSETICKER, SourceState.UNSTABLE)
@@ -28,6 +28,10 @@ class Part(NamedTuple):
 def verdict(snapshot: Snapshot) -> str:
     """One sentence on the system clock, which is what programs read even when another clock is steered."""
     offset_s, bound_s = snapshot.system_offset_seconds, snapshot.error_bound_seconds
+    if _is_own_reference(snapshot):
+        return (
+            "This host is its site's reference. With no outside time, the clock may be wrong by any amount."
+        )
     if offset_s is None or bound_s is None:
         yet = " yet" if snapshot.state is State.STARTING else ""
         return f"The time is not known{yet}: the clock may be wrong by any amount."
@@ -43,6 +47,10 @@ def verdict(snapshot: Snapshot) -> str:
     if snapshot.state is State.HOLDOVER:
         return f"{right}, but that bound is growing, as no source is being followed."
     return f"{right}."
+
+
+def _is_own_reference(snapshot: Snapshot) -> bool:
+    return bool(snapshot.server and snapshot.server.local and snapshot.error_bound_seconds is None)
 
 
 def _measured(snapshot: Snapshot, offset_s: float, bound_s: float) -> str:
@@ -74,13 +82,16 @@ def _contradicted(snapshot: Snapshot) -> bool:
 def actions(snapshot: Snapshot) -> list[str]:
     """What to do, the most urgent first. It is empty if all is well."""
     found = [*_for_state(snapshot), *_for_sources(snapshot), *_for_cards(snapshot), *_for_host(snapshot)]
-    if not found and snapshot.state is not State.SYNCHRONIZED:
+    found += _for_server(snapshot.server) if snapshot.server else ()
+    if not found and snapshot.state is not State.SYNCHRONIZED and not _is_own_reference(snapshot):
         return ["`qsyncd sources` says why each source is not followed, and `qsyncd doctor` checks this host"]
     return found
 
 
 def _for_state(snapshot: Snapshot) -> Iterator[str]:
     states = {source.state for source in snapshot.sources}
+    if _is_own_reference(snapshot) and states <= {SourceState.STANDBY}:
+        return
     if not snapshot.sources:
         yield "add a [[source]] table to the configuration, and run `sudo systemctl reload qsyncd`"
     elif snapshot.no_majority:
@@ -130,6 +141,15 @@ def _for_cards(snapshot: Snapshot) -> Iterator[str]:
             names.setdefault(card.problem, source.name)
     for problem, name in names.items():
         yield f"{name} lacks hardware timestamps: {problem}"
+
+
+def _for_server(server: ServerSnapshot) -> Iterator[str]:
+    if server.problem:
+        yield server.problem
+    elif server.requests["denied"] and not server.requests["served"]:
+        yield "every request so far was denied; add the clients' networks to ntp_server.allow"
+    if server.workers < server.workers_configured and server.worker_restarts:
+        yield "a worker of the server is down, so some clients get no reply; `journalctl -u qsyncd` says why"
 
 
 def _for_host(snapshot: Snapshot) -> Iterator[str]:

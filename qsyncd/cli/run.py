@@ -1,12 +1,13 @@
 """`qsyncd run`."""
 
-from functools import partial
 from pathlib import Path
 
 import click
 
 from qsyncd.cli.options import config_option
+from qsyncd.config.copies import with_copies
 from qsyncd.config.files import DEFAULT_PATH, load_config
+from qsyncd.config.model import Config
 from qsyncd.daemon.log import start_logging
 from qsyncd.daemon.service import start_daemon
 from qsyncd.errors import ConfigError
@@ -33,7 +34,10 @@ def command(config_path: Path | None, monitor: bool, listen: str | None, servers
         overrides["clock"] = {"backend": "monitor"}
     if listen is not None:
         overrides["metrics"] = {"listen": listen}
-    read = partial(load_config, config_path, servers, overrides)
+
+    def read() -> Config:
+        return with_copies(load_config(config_path, servers, overrides))
+
     config = read()
     # With a file, sources may still come through sources.d.
     if not config.source and config_path is None and not DEFAULT_PATH.exists():

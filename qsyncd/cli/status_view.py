@@ -7,7 +7,8 @@ from rich.text import Text
 
 from qsyncd.cli.advice import Part, actions, bound_parts, system_clock_is_off, verdict
 from qsyncd.cli.view import labelled, seconds, state_colour
-from qsyncd.snapshot import Counters, ServoSnapshot, Snapshot, SourceSnapshot, SourceState
+from qsyncd.snapshot import Counters, ServerSnapshot, ServoSnapshot, Snapshot, SourceSnapshot, SourceState
+from qsyncd.sources.ntp.packet import UNSYNCHRONIZED_STRATUM
 from qsyncd.text import duration, printable
 
 _LEAST_SHARE = 0.01
@@ -34,6 +35,7 @@ def status_view(snapshot: Snapshot, *, verbose: bool = False) -> RenderableType:
         ("drift", _drift(snapshot.drift_ppm, snapshot.tolerance_ppm)),
         ("sources", _census(snapshot.sources)),
         *_under("timestamps", _timestamps(snapshot.sources)),
+        *_under("serving", _serving(snapshot.server) if snapshot.server else []),
         ("leap", Text(_leap(snapshot), "yellow")),
         ("events", Text(_events(snapshot.counters), "yellow")),
         ("time", f"{_utc(snapshot.time_seconds)}, up {duration(snapshot.uptime_seconds)}"),
@@ -112,6 +114,17 @@ def _timestamps(sources: list[SourceSnapshot]) -> list[str]:
         if source.timestamping:
             names.setdefault(source.timestamping.in_use, []).append(source.name)
     return [f"{kind} for {', '.join(users)}" for kind, users in names.items()]
+
+
+def _serving(server: ServerSnapshot) -> list[str]:
+    if server.local:
+        time = f"this host's own time at stratum {server.stratum}"
+    elif server.stratum < UNSYNCHRONIZED_STRATUM:
+        time = f"stratum {server.stratum}, root distance {duration(server.root_distance_seconds)}"
+    else:
+        time = "no time: replies say that this host is not synchronized"
+    counts = [f"{count:,} {result.replace('_', '-')}" for result, count in server.requests.items() if count]
+    return [time, f"clients: {server.clients:,}; requests: {', '.join(counts) or 'none'}"]
 
 
 def _tuning(servo: ServoSnapshot) -> str:

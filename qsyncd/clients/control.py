@@ -14,9 +14,10 @@ from pydantic import TypeAdapter, ValidationError
 
 from qsyncd.config.files import load_config, user_control_socket
 from qsyncd.config.model import DaemonSettings
+from qsyncd.config.ntp_server import MAX_WORKERS
 from qsyncd.errors import ConfigError, QsyncdError
 from qsyncd.history.records import Recent
-from qsyncd.listeners.control import MAX_PATH_BYTES, Outcome
+from qsyncd.listeners.control import MAX_PATH_BYTES, ClientTables, Outcome
 from qsyncd.snapshot import Snapshot
 from qsyncd.text import duration, printable
 
@@ -65,12 +66,22 @@ def fetch_recent_history(paths: Sequence[Path]) -> Recent:
     return _ask(paths, "history", TypeAdapter(Recent), TIMEOUT_S)[1]
 
 
+def borrow_client_tables(paths: Sequence[Path]) -> tuple[int, list[int]]:
+    """The daemon's raw clock, and descriptors for the caller to close."""
+    fds: list[int] = []
+    return _ask(paths, "clients", TypeAdapter(ClientTables), TIMEOUT_S, fds)[1].raw_ns, fds
+
+
 def _ask(
-    paths: Sequence[Path], request: str, model: TypeAdapter[_Reply], timeout_s: float
+    paths: Sequence[Path],
+    request: str,
+    model: TypeAdapter[_Reply],
+    timeout_s: float,
+    fds: list[int] | None = None,
 ) -> tuple[Path, _Reply]:
     for path in paths:
         try:
-            reply = _exchange(path, request, time.monotonic() + timeout_s)
+            reply = _exchange(path, request, time.monotonic() + timeout_s, fds)
             return path, model.validate_json(reply)
         except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
             continue
@@ -112,7 +123,8 @@ def to_json(snapshot: Snapshot) -> dict[str, Any]:
     return table
 
 
-def _exchange(path: Path, request: str, deadline_s: float) -> bytes:
+def _exchange(path: Path, request: str, deadline_s: float, fds: list[int] | None) -> bytes:
+    """Descriptors that come with the reply are added to `fds`."""
     reply = bytearray()
     with socket.socket(socket.AF_UNIX) as sock:
         # With Python's own time-out, connect would fail at once if other callers fill the queue.
@@ -122,8 +134,11 @@ def _exchange(path: Path, request: str, deadline_s: float) -> bytes:
         sock.sendall(f"{request}\n".encode())
         while len(reply) < MAX_REPLY_BYTES and not reply.endswith(b"\n"):
             sock.settimeout(_left_s(deadline_s))
-            if not (data := sock.recv(1 << 16)):
+            data, received, _, _ = socket.recv_fds(sock, 1 << 16, 0 if fds is None else MAX_WORKERS)
+            if not data:
                 raise ConnectionError("it hung up")
+            if fds is not None:
+                fds += received
             reply += data
     return bytes(reply)
 

@@ -11,6 +11,8 @@ from qsyncd.config.ntp import NTP_PORT
 from qsyncd.config.nts import NtsSettings
 
 NTS_KE_PORT = NtsSettings.usual_port
+MAX_WORKERS = 64
+"""Enough for ten million requests a second."""
 _MAX_ADDRESSES = 32
 """Each costs a socket in every worker. A host with more can listen on 0.0.0.0 and [::]."""
 _MAX_NETWORKS = 10_000
@@ -90,7 +92,7 @@ class NtpServerSettings(Settings):
         le=1 << 24,
         description="How many clients to remember, for rate limits and interleaved mode. More are served.",
     )
-    workers: int = Field(1, ge=1, le=64, description="How many processes answer requests.")
+    workers: int = Field(1, ge=1, le=MAX_WORKERS, description="How many processes answer requests.")
     local_stratum: int | None = Field(
         None, ge=1, le=15, description="With no source to follow, serve this host's own time at this stratum."
     )

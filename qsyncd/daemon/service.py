@@ -5,12 +5,13 @@ import math
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from random import SystemRandom
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qsyncd import __version__
-from qsyncd.clock.host import HostClock
+from qsyncd.clock.host import HostClock, read_host
 from qsyncd.clock.monitor import MonitorClock
 from qsyncd.clock.protocol import Reading, StepRefusedError
 from qsyncd.clock.system import SystemClock
@@ -25,16 +26,20 @@ from qsyncd.engine.report import take_snapshot
 from qsyncd.engine.saved_state import PLAUSIBLE_RATE
 from qsyncd.errors import ConfigError, QsyncdError
 from qsyncd.history.records import Recent
-from qsyncd.listeners.control import Outcome
+from qsyncd.listeners.control import ClientTables, Outcome
 from qsyncd.listeners.group import open_listeners
 from qsyncd.measurement import DAY_NS, SECOND_NS
 from qsyncd.snapshot import Snapshot
 from qsyncd.storage.files import warn_unwritable, write_error
+from qsyncd.storage.key_file import load_keys
 from qsyncd.storage.lock import locked
 from qsyncd.storage.state import StateFile
 from qsyncd.transport.dispatcher import Dispatcher
 from qsyncd.transport.handlers import HostResources
 from qsyncd.transport.poller import Poller
+
+if TYPE_CHECKING:
+    from qsyncd.server.service import Server
 
 log = logging.getLogger("qsyncd")
 
@@ -61,6 +66,7 @@ class Daemon:
         dispatcher: Dispatcher,
         tend_listeners: Callable[[], float],
         publisher: BoundPublisher | None,
+        server: "Server | None",
     ) -> None:
         self.clock = clock
         self.poller = poller
@@ -70,6 +76,7 @@ class Daemon:
         self._dispatcher = dispatcher
         self._tend_listeners = tend_listeners
         self._publisher = publisher
+        self._server = server
         self._state = StateFile(Path(config.daemon.state_dir), config.clock.backend)
         self._notifier = Notifier()
         self._announced = ""
@@ -86,7 +93,13 @@ class Daemon:
         log.addHandler(self._history.warnings)
 
     def snapshot(self) -> Snapshot:
-        return take_snapshot(self.engine, self.clock.read())
+        snapshot = take_snapshot(self.engine, self.clock.read())
+        return replace(snapshot, server=self._server.snapshot(self.engine)) if self._server else snapshot
+
+    def client_tables(self) -> ClientTables | dict[str, str]:
+        if self._server is None:
+            return {"error": "it serves no clients; add [ntp_server] to its configuration, and restart it"}
+        return ClientTables(read_host().raw_ns, self._server.table_fds)
 
     def recent_history(self) -> Recent:
         return self._history.recent(self.clock.read())
@@ -119,6 +132,10 @@ class Daemon:
             if now.raw_ns >= self._publisher.due_ns:
                 self._publisher.refresh(self.engine)
             wake_at_ns = min(wake_at_ns, self._publisher.due_ns)
+        if self._server:
+            if now.raw_ns >= self._server.due_ns:
+                self._server.tend(self.engine)
+            wake_at_ns = min(wake_at_ns, self._server.due_ns)
         # poll() counts on the slewed clock.
         rate = now.setting.rate if isinstance(self.clock, SystemClock) else 0.0
         self.poller.run_once(min(longest_s, (wake_at_ns - now.raw_ns) * (1 + rate) / SECOND_NS))
@@ -161,6 +178,8 @@ class Daemon:
     def _carry_out(self, now: Reading, actions: list[Action], command: str = "") -> str:
         """Do what the engine decided at `now`, then record it. If the clock refuses a step, return why."""
         problem = self._perform(actions)
+        if self._server and any(isinstance(action, SetRate) for action in actions):
+            self._server.publish(self.engine)
         self._history.observe(now, [] if problem else actions, command)
         return problem
 
@@ -220,6 +239,7 @@ class Daemon:
         self.reloading = False
         try:
             config, unapplied = keep_fixed_keys(self.engine.config, self._reread())
+            self.engine.context.keys = load_keys(config)
         except ConfigError as error:
             for line in str(error).split("\n"):
                 log.error("not reloaded, and the running configuration stays in force: %s", line)
@@ -229,6 +249,8 @@ class Daemon:
         now = self.clock.read()
         self._carry_out(now, self.engine.reconfigure(now, config), "reload")
         self._history.reconfigure(self.clock.read())
+        if self._server:
+            self._server.tend(self.engine)
         log.info("reloaded the configuration; sources: %d", len(config.source))
         for warning in config.warnings() + [f"{key} takes effect only after a restart" for key in unapplied]:
             log.warning("%s", warning)
@@ -273,6 +295,7 @@ def _check_state_folder(config: Config) -> Config:
 def start_daemon(config: Config, reread: Callable[[], Config]) -> Iterator[Daemon]:
     """Claim all that the daemon needs before touching the clock, and leave that on its learned rate."""
     with ExitStack() as stack:
+        keys = load_keys(config)
         clock = open_clock(config.clock)
         state_dir = Path(config.daemon.state_dir)
         stack.enter_context(locked(state_dir))
@@ -282,14 +305,21 @@ def start_daemon(config: Config, reread: Callable[[], Config]) -> Iterator[Daemo
             "step": lambda: daemon.step(),
             "burst": lambda: daemon.burst(),
             "history": lambda: daemon.recent_history(),
+            "clients": lambda: daemon.client_tables(),
         }
         tend_listeners = stack.enter_context(
             open_listeners(_check_state_folder(config), poller, lambda: daemon.snapshot(), commands)
         )
         publisher = stack.enter_context(open_publisher(config.clockbound.path, clock, poller))
+        server = None
+        if config.ntp_server:
+            from qsyncd.server.service import open_server  # which a client does without
+
+            server = stack.enter_context(open_server(config, config.ntp_server, clock, poller))
         if isinstance(clock, SystemClock):
             clock.take_over()
-        daemon: Daemon = Daemon(config, reread, clock, poller, dispatcher, tend_listeners, publisher)
+        daemon: Daemon = Daemon(config, reread, clock, poller, dispatcher, tend_listeners, publisher, server)
+        daemon.engine.context.keys = keys
         stack.enter_context(_signals(daemon, dispatcher.wakeup_fd))
         stack.callback(daemon.stop)
         log.info(
@@ -298,6 +328,8 @@ def start_daemon(config: Config, reread: Callable[[], Config]) -> Iterator[Daemo
             config.clock.backend,
             len(config.source),
         )
+        if config.ntp_server:
+            log.info("serving NTP on %s", ", ".join(config.ntp_server.listen))
         for warning in config.warnings():
             log.warning("%s", warning)
         yield daemon

@@ -8,12 +8,12 @@ import os
 import socket
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from qsyncd.errors import ConfigError, QsyncdError, describe
 from qsyncd.listeners.limits import Cached
-from qsyncd.listeners.stream import Responder
+from qsyncd.listeners.stream import Loan, Responder
 from qsyncd.snapshot import Snapshot
 from qsyncd.transport.sockets import remove_stale_socket
 
@@ -33,6 +33,14 @@ class Outcome:
     status: Snapshot
 
 
+@dataclass(frozen=True)
+class ClientTables:
+    """The reply to `clients`: the daemon's raw clock, with the descriptors of the workers' tables."""
+
+    raw_ns: int
+    fds: list[int] = field(default_factory=list)
+
+
 Commands = Mapping[str, Callable[[], object]]
 NO_COMMANDS: Commands = {}
 _REPORTS = ("status", "history")
@@ -43,7 +51,7 @@ def control_responder(snapshot: Callable[[], Snapshot], commands: Commands = NO_
     requests = {"status": snapshot, **commands}
     pages = {name: _page(requests[name]) for name in _REPORTS if name in requests}
 
-    def respond(request: bytes, uid: int | None = None) -> bytes | None:
+    def respond(request: bytes, uid: int | None = None) -> bytes | Loan | None:
         line, newline, _ = request.partition(b"\n")
         if not newline:
             return None
@@ -53,8 +61,14 @@ def control_responder(snapshot: Callable[[], Snapshot], commands: Commands = NO_
         if name not in commands:
             return _line({"error": f"a request is one of these lines: {', '.join(requests)}"})
         if uid not in (0, os.geteuid()):
-            return _line({"error": f"only root and the daemon's own user may ask for a {name}; use sudo"})
-        return _line(commands[name]())
+            what = "the clients" if name == "clients" else f"a {name}"
+            return _line({"error": f"only root and the daemon's own user may ask for {what}; use sudo"})
+        reply = commands[name]()
+        return (
+            Loan(_line({"raw_ns": reply.raw_ns}), reply.fds)
+            if isinstance(reply, ClientTables)
+            else _line(reply)
+        )
 
     return respond
 

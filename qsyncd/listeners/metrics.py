@@ -12,7 +12,15 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from qsyncd import __version__
-from qsyncd.snapshot import OFFSET_BUCKETS_S, Counters, Snapshot, SourceSnapshot, SourceState, State
+from qsyncd.snapshot import (
+    OFFSET_BUCKETS_S,
+    Counters,
+    ServerSnapshot,
+    Snapshot,
+    SourceSnapshot,
+    SourceState,
+    State,
+)
 
 # Each is a field of the snapshot, and the end of its metric's name.
 _CLOCK_GAUGES = {
@@ -56,6 +64,25 @@ _SOURCE_GAUGES = {
     "stratum": "Its stratum.",
     "authenticated": "1 if its samples are authenticated.",
 }
+_SERVER_GAUGES = {
+    "stratum": "The stratum that is served; 16 says that the server is not synchronized.",
+    "local": "1 while this host's own time is served, at local_stratum.",
+    "root_distance_seconds": "How far clients are told that the served time may be from true time.",
+    "clients": "Clients that are remembered.",
+    "workers": "Worker processes that are running, the key exchange's included.",
+    "workers_configured": "How many should be running.",
+}
+_SERVER_TOTALS = {
+    "interleaved": "Replies in interleaved mode.",
+    "overflows": "Datagrams that the kernel dropped before a worker could read them.",
+    "worker_restarts": "Workers that died or hung.",
+}
+_SERVER_TOTALS_BY_LABEL = {
+    "requests": ("result", "NTP requests, by what became of them."),
+    "authenticated": ("method", "Served requests that were authenticated."),
+    "kisses": ("code", "Kiss-o'-Death replies."),
+    "key_exchanges": ("result", "NTS key exchanges."),
+}
 
 _FIGURE = re.compile(r"(?<![\w.:-])[+-]?[\d.]+(?:e[+-]\d+)? (?:ns|µs|ms|s|min|h|d|ppm)\b")
 
@@ -75,6 +102,8 @@ class SnapshotCollector(Collector):
         yield from _fields(self._snapshot.servo, _SERVO_GAUGES)
         yield from _totals(self._snapshot.counters)
         yield from _sources(self._snapshot.sources)
+        if self._snapshot.server:
+            yield from _server(self._snapshot.server)
         build: Rows = {(__version__, platform.python_version()): 1}
         yield _gauge("build_info", "Always 1.", ["version", "python_version"], build)
         yield from PROCESS_COLLECTOR.collect()
@@ -139,6 +168,24 @@ def _totals(totals: Counters) -> Iterator[Metric]:
         buckets=list(zip(edges, accumulate(totals.periods_by_offset), strict=True)),
         sum_value=totals.offset_sum_seconds,
     )
+
+
+def _server(server: ServerSnapshot) -> Iterator[Metric]:
+    for name, text in _SERVER_GAUGES.items():
+        yield _gauge(f"server_{name}", text, [], {(): getattr(server, name)})
+    for name, text in _SERVER_TOTALS.items():
+        yield _counter(f"server_{name}", text, [], {(): getattr(server, name)})
+    for name, (label, text) in _SERVER_TOTALS_BY_LABEL.items():
+        if (counts := getattr(server, name)) is not None:
+            yield _counter(f"server_{name}", text, [label], {(key,): count for key, count in counts.items()})
+    if server.key_exchanges is not None:
+        text = "When the NTS certificate expires, as Unix time; 0 if none is usable."
+        yield _gauge(
+            "server_certificate_expiry_timestamp_seconds",
+            text,
+            [],
+            {(): server.certificate_expiry_seconds or 0},
+        )
 
 
 def _sources(sources: Sequence[SourceSnapshot]) -> Iterator[Metric]:

@@ -10,9 +10,10 @@ import socket
 import struct
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from qsyncd.listeners.limits import Throttle
 from qsyncd.transport.poller import Poller
@@ -32,8 +33,15 @@ _UCRED = struct.Struct("@iII")
 """`struct ucred`: pid, uid and gid."""
 
 
+class Loan(NamedTuple):
+    """A short reply on a Unix socket, with descriptors that the client gets copies of."""
+
+    data: bytes
+    fds: list[int]
+
+
 class Responder(Protocol):
-    def __call__(self, request: bytes, uid: int | None = None, /) -> bytes | None:
+    def __call__(self, request: bytes, uid: int | None = None, /) -> bytes | Loan | None:
         """The reply to what has come so far, or None if the request is not complete.
 
         `uid` is the client's user, which is known only on a Unix socket.
@@ -117,7 +125,12 @@ class StreamServer:
         except OSError:
             data = b""
         client.request += data
-        if data and (reply := self._respond(client.request, client.uid)) is not None:
+        reply = self._respond(client.request, client.uid) if data else None
+        if isinstance(reply, Loan):
+            with suppress(OSError):
+                socket.send_fds(client.sock, [reply.data], reply.fds)
+            self._drop(client)
+        elif reply is not None:
             self._write(client, memoryview(reply), events)
         elif not data or len(client.request) >= MAX_REQUEST_BYTES:
             self._drop(client)

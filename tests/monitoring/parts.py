@@ -13,6 +13,7 @@ from qsyncd.config.model import Config
 from qsyncd.listeners.control import NO_COMMANDS
 from qsyncd.listeners.group import open_listeners
 from qsyncd.sim import Scenario, Simulation
+from qsyncd.snapshot import ServerSnapshot
 from qsyncd.transport.poller import Poller
 
 SERVERS = [
@@ -21,6 +22,25 @@ SERVERS = [
     {"address": "192.0.2.3", "name": "liar", "offset_seconds": 2},
     {"address": "192.0.2.4", "name": "refuser", "kiss": "deny"},
 ]
+SERVER = ServerSnapshot(
+    listen=["0.0.0.0:123"],
+    stratum=2,
+    reference_id="192.0.2.1",
+    local=False,
+    root_distance_seconds=0.001,
+    requests={"served": 1200, "denied": 3, "rate_limited": 0, "malformed": 0, "unauthenticated": 0},
+    authenticated={"nts": 100, "key": 0},
+    interleaved=10,
+    kisses={"RATE": 0, "NTSN": 0},
+    overflows=0,
+    clients=12,
+    workers=2,
+    workers_configured=2,
+    worker_restarts=0,
+    key_exchanges={"completed": 2, "refused": 0, "failed": 0},
+    certificate_expiry_seconds=1.9e9,
+    problem="",
+)
 
 
 @cache

@@ -15,6 +15,7 @@ from qsyncd.listeners.metrics import render_metrics
 from qsyncd.snapshot import (
     BoundParts,
     Counters,
+    ServerSnapshot,
     ServoSnapshot,
     Snapshot,
     SourceSnapshot,
@@ -22,7 +23,7 @@ from qsyncd.snapshot import (
     State,
     TimestampingSnapshot,
 )
-from tests.monitoring.parts import snapshot_at
+from tests.monitoring.parts import SERVER, snapshot_at
 from tests.monitoring.shipped import GRAFANA, PROMETHEUS, ROOT, dashboards, panels, rules
 
 METRICS_PAGE = (ROOT / "docs/metrics.md").read_text("utf-8")
@@ -33,7 +34,8 @@ def families():
     snapshot = snapshot_at()
     card = TimestampingSnapshot("hardware", required=True, problem="", missed=0, error_seconds=1e-7)
     sources = [replace(source, timestamping=card) for source in snapshot.sources]
-    return list(text_string_to_metric_families(render_metrics(replace(snapshot, sources=sources)).decode()))
+    snapshot = replace(snapshot, sources=sources, server=SERVER)
+    return list(text_string_to_metric_families(render_metrics(snapshot).decode()))
 
 
 def documented(heading):
@@ -101,7 +103,7 @@ def test_the_manual_lists_every_metric_with_its_labels():
         name = family.name + "_total" * (family.type == "counter")
         return f"{name}{{{','.join(labels)}}}" if labels else name
 
-    listed = set().union(*map(documented, ["Clock", "Servo", "Sources", "Process"]))
+    listed = set().union(*map(documented, ["Clock", "Servo", "Sources", "Server", "Process"]))
     assert listed == {written(family) for family in families()}
 
 
@@ -114,8 +116,15 @@ def test_the_manual_lists_every_rule_and_state():
 def test_the_manual_lists_every_json_key():
     records = {"": Snapshot, "servo.": ServoSnapshot, "counters.": Counters, "sources[].": SourceSnapshot}
     records["error_bound_parts."] = BoundParts
+    records["server."] = ServerSnapshot
     keys = {prefix + field.name for prefix, record in records.items() for field in fields(record)}
-    assert documented("The status JSON") == keys - {"servo", "counters", "sources", "error_bound_parts"}
+    assert documented("The status JSON") == keys - {
+        "servo",
+        "counters",
+        "sources",
+        "error_bound_parts",
+        "server",
+    }
     assert documented("The demo's JSON") == {field.name for field in fields(Summary)} | {"metrics_url"}
 
 
