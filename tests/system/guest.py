@@ -15,6 +15,7 @@ from tests.system.tools import package_root, tool
 HOST = "10.0.2.2"  # the guest's namespace, at the other end of its eth0
 TAP = "guest0"
 PTP_CLOCK = ("-netdev", "user,id=phc,restrict=on", "-device", "igb,netdev=phc,romfile=")
+PARALLEL_PORT = ("-parallel", "null")
 
 ONE_GUEST_LOCK = Path("/run/lock/qsyncd-test-guest.lock")  # two at once would spoil each other's timing
 BOOT_TIMEOUT_S = 600

@@ -13,11 +13,13 @@ from tests.system.cache import CACHE, CHECKOUT, cached
 from tests.system.processes import run
 
 PACKAGES = (
-    "busybox-static chrony curl dbus iproute2 netbase procps python3 python3-venv qemu-guest-agent "
-    "systemd systemd-sysv tzdata udev"
+    "busybox-static chrony curl dbus iproute2 netbase procps python3 python3-numpy python3-venv "
+    "qemu-guest-agent systemd systemd-sysv tzdata udev"
 )
 # Loaded in this order, so that virtio cards are numbered before igb ones.
 MODULES = "virtio_pci virtio_blk virtio_console virtio_net virtio_rng crc32c_generic ext4 igb"
+SPARE_MODULES = "parport_pc pps_parport"
+"""A test loads these itself."""
 MASKED = (
     "chrony.service systemd-timesyncd.service apt-daily.timer apt-daily-upgrade.timer e2scrub_all.timer "
     "e2scrub_reap.service fstrim.timer dpkg-db-backup.timer getty.target"
@@ -78,10 +80,11 @@ def _build_boot_files(folder, scratch, busybox):
 
     base = kernel if (kernel / "lib").exists() else kernel / "usr"
     run("depmod", "-b", base, version)
-    plan = run("modprobe", "-d", base, "-S", version, "--show-depends", "-a", *MODULES.split()).stdout
-    (ramdisk / "modules").mkdir(parents=True)
-    for order, module in enumerate(dict.fromkeys(re.findall(r"insmod (\S+)", plan))):
-        shutil.copy(module, ramdisk / f"modules/{order:02}-{Path(module).name}")
+    for names, to in ((MODULES, ramdisk / "modules"), (SPARE_MODULES, folder / "modules")):
+        plan = run("modprobe", "-d", base, "-S", version, "--show-depends", "-a", *names.split()).stdout
+        to.mkdir(parents=True)
+        for order, module in enumerate(dict.fromkeys(re.findall(r"insmod (\S+)", plan))):
+            shutil.copy(module, to / f"{order:02}-{Path(module).name}")
     shutil.copy(busybox, ramdisk)
     (ramdisk / "init").write_text(INIT)
     (ramdisk / "init").chmod(0o755)
@@ -90,7 +93,7 @@ def _build_boot_files(folder, scratch, busybox):
 
 
 def image(suite=None):
-    """The folder that holds `disk` and, for the host's own release, the `vmlinuz` and `initrd` of all."""
+    """The folder that holds `disk` and, for the host's own release, the kernel's files for all."""
     suite = suite or debian.release()
     own = suite == debian.release()
     dependencies = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
@@ -104,9 +107,8 @@ def image(suite=None):
                 _build_boot_files(folder, Path(scratch), root / "bin/busybox")
             run("mke2fs", "-t", "ext4", "-d", root, folder / "disk", "2G")
 
-    return cached(
-        "guest" if own else f"guest-{suite}", (PACKAGES, MODULES, MASKED, FILES, INIT, dependencies), build
-    )
+    recipe = (PACKAGES, MODULES, SPARE_MODULES, MASKED, FILES, INIT, dependencies)
+    return cached("guest" if own else f"guest-{suite}", recipe, build)
 
 
 @functools.cache
