@@ -72,6 +72,11 @@ class ReceiverSettings(SourceSettings):
         """Its time is that of a receiver's messages, which come after the second that they name."""
         return False
 
+    @property
+    def jitter_s(self) -> float:
+        """The noise to expect before any is measured."""
+        return 1e-9
+
 
 class PpsSettings(ReceiverSettings):
     kind: Literal["pps"] = "pps"
@@ -115,6 +120,11 @@ class SampleSettings(ReceiverSettings):
     @property
     def serial(self) -> bool:
         return self.accuracy_s() >= _COARSE_S
+
+    @property
+    def jitter_s(self) -> float:
+        """Serial messages vary in length, and so in delay."""
+        return _COARSE_S if self.serial and self._named_as_serial() else super().jitter_s
 
     def accuracy_s(self, stated_s: float = PULSE_ACCURACY_S) -> float:
         if self.accuracy_seconds is not None:

@@ -7,6 +7,7 @@ from pydantic import Discriminator, Tag
 from qsyncd.sim.ntp import NtpReferenceSettings
 from qsyncd.sim.nts import NtsReferenceSettings
 from qsyncd.sim.ptp import PtpMasterSettings
+from qsyncd.sim.receiver import PulseDeviceSettings, SegmentSettings
 from qsyncd.sim.refclock import GpsSettings, HardwareClockSettings
 from qsyncd.sim.reference import ReferenceSettings
 
@@ -25,6 +26,8 @@ MODELS: tuple[type[ReferenceSettings], ...] = (
     PtpMasterSettings,
     HardwareClockSettings,
     GpsSettings,
+    SegmentSettings,
+    PulseDeviceSettings,
 )
 
 AnyServer = Annotated[
@@ -32,6 +35,8 @@ AnyServer = Annotated[
     | Annotated[NtsReferenceSettings, Tag("nts")]
     | Annotated[PtpMasterSettings, Tag("ptp")]
     | Annotated[HardwareClockSettings, Tag("phc")]
-    | Annotated[GpsSettings, Tag("sock")],
+    | Annotated[GpsSettings, Tag("sock")]
+    | Annotated[SegmentSettings, Tag("shm")]
+    | Annotated[PulseDeviceSettings, Tag("pps")],
     Discriminator(kind_of),
 ]

@@ -75,6 +75,7 @@ class RefclockSource(Source):
         self.pulse: Pulse | None = None
         """The latest sample, if it was a pulse."""
         self._train = PulseTrain()
+        self._jitter_s = settings.jitter_s
         self._silence, self._trouble = silence, ""
         self._report_at_ns = self._overdue_ns = 0
         self._placing: deque[Stamp] = deque(maxlen=16)
@@ -150,7 +151,7 @@ class RefclockSource(Source):
         health.problem = self._trouble = ""
         health.leap, health.stratum = leap, 0
         leg = Leg(raw_ns, time_ns)
-        return [Measurement(leg, leg, root_distance_s=stamp.accuracy_s)]
+        return [Measurement(leg, leg, self._jitter_s, stamp.accuracy_s)]
 
     def _number(self, now: Reading, pulse: Pulse) -> tuple[int, Leap | None]:
         self.pulse = pulse

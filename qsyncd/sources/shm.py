@@ -25,6 +25,11 @@ LAYOUTS = {
 SEGMENT_BYTES, SMALLEST_SEGMENT_BYTES = 96, 80
 """The first two of them, with their spare fields."""
 
+SILENCE = (
+    "no samples come; check that the receiver has a fix, that gpsd runs with -n, "
+    "and that no other time daemon takes them"
+)
+
 _SECOND_LOOK_NS = SECOND_NS // 50
 """Longer than a writer is kept off the processor."""
 
@@ -86,11 +91,7 @@ class ShmSource(PolledRefclock):
     }
 
     def __init__(self, settings: ShmSettings, context: Context) -> None:
-        silence = (
-            "no samples come; check that the receiver has a fix, that gpsd runs with -n, "
-            "and that no other time daemon takes them"
-        )
-        super().__init__(settings, context, silence, ReadShm(settings.unit, settings.any_writer))
+        super().__init__(settings, context, SILENCE, ReadShm(settings.unit, settings.any_writer))
         self.settings = settings
         self._sample: Sample | None = None
         self._unconfirmed: Sample | None = None

@@ -17,7 +17,7 @@ EPOCH_S = EPOCH_NS // SECOND_NS
 
 
 def new_source(path="/run/gps.sock", **keys):
-    source = SockSource(SockSettings(path=path, **keys), Context(Random(1), synchronized=True))
+    source = SockSource(SockSettings(path=path, **keys), Context(Random(1)))
     source.wake(reading(0))
     return source
 
@@ -48,7 +48,7 @@ def test_reads_either_width(layout):
         (Sample(EPOCH_NS, 1e300).encode(), "range"),
         (Sample(EPOCH_NS, -2e9).encode(), "range"),
         (Sample(0, 0).encode(), "late"),
-        (Sample(EPOCH_NS, 0.4, pulse=True).encode(), "pulse"),
+        (Sample(EPOCH_NS, 0.4, pulse=True).encode(), "irregular"),
     ],
 )
 def test_a_bad_sample_is_counted_and_explained(data, reason):
@@ -68,8 +68,9 @@ def test_any_payload_is_measured_or_counted(payload):
 
 @pytest.mark.parametrize("offset_s", [0.003, -0.997, 7.003])
 def test_a_pulse_gives_how_far_past_the_second_the_clock_was(offset_s):
-    (sample,) = feed(new_source(), Sample(EPOCH_NS, offset_s, pulse=True).encode())
-    assert sample.inbound == Leg(0, EPOCH_NS - 3_000_000)
+    source = new_source()
+    feed(source, Sample(EPOCH_NS, offset_s, pulse=True).encode())
+    assert source.pulse.nearest_ns(EPOCH_NS) == EPOCH_NS - 3_000_000
 
 
 @pytest.mark.parametrize(
