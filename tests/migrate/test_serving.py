@@ -287,6 +287,8 @@ def test_clients_that_had_to_authenticate_still_must(draft):
         (CHRONY, "keyfile /etc/keys\nallow", "# 1 MD5 example", False),
         (CHRONY, "keyfile /etc/missing\nallow", "", False),
         (CHRONY, "keyfile /etc/keys\nallow", f"1 {SECRET}", True),
+        (CHRONY, "keyfile /etc/keys\nallow", "1 SHA1 HEX:5x", False),
+        (NTPD, "keys /etc/keys\ntrustedkey 1", f"1 M {SECRET} 192.0.2.1", False),
         (NTPD, "keys /etc/keys", f"1 M {SECRET}", False),
         (NTPD, "keys /etc/keys\ntrustedkey 1", f"1 M {SECRET}", True),
     ],

@@ -3,16 +3,17 @@
 import re
 from pathlib import Path
 
-from qsyncd.config.keys import MAX_KEY_ID
 from qsyncd.errors import ConfigError
 from qsyncd.host.migrate import words
-from qsyncd.host.migrate.draft import Draft, Table, checked
+from qsyncd.host.migrate.draft import Draft, Table, checked, some
 from qsyncd.host.migrate.reader import Directive, Reader
+from qsyncd.storage.key_file import parse_keys
 
 _MOST_OF_NTPD = 65_535
 """Its highest id."""
 _RANGE = re.compile(r"\(\s*(\d{1,9})\s*\.\.\.\s*(\d{1,9})\s*\)|(\S+)", re.ASCII)
-_KEY_LINE = re.compile(r"^\s*(\d{1,10})\s+\S", re.ASCII | re.MULTILINE)
+_UNSUPPORTED = "qsyncd lacks its type; use AES128"
+_RESTRICTED = "it was for certain addresses only, which qsyncd cannot enforce; see keys.trusted"
 
 
 class Keys:
@@ -50,27 +51,31 @@ class Keys:
                 lack = "no `trustedkey` names its key" if self._file else "no key file is named"
                 draft.skip(directive, f"{lack}, so {draft.dialect} could not use this source either")
         used = {table["key"] for table in draft.sources.values() if "key" in table}
-        wanted = used or "ntp_server" in draft.tables
-        present = self._ids(Path(self._file.arguments[0])) if self._file and wanted else set()
-        if self._needs_trust:
-            present = self._trusted if present is None else self._trusted & present
-        if not self._file or not (used or present is None or present):
+        offered = self._offered(self._file) if self._file and "ntp_server" in draft.tables else set()
+        if not self._file or not (used or offered is None or offered):
             for directive in filter(None, (self._file, *self._trusting)):
-                draft.skip(directive, "not needed: no source or client had a key")
+                draft.skip(directive, "not needed: no source or client had a key that qsyncd can use")
             return
         table: Table = {"file": self._file.arguments[0], "format": draft.dialect}
         if self._needs_trust:
-            table["trusted"] = sorted(used | (present or set()))
+            table["trusted"] = sorted(used | (offered or set()))
         draft.set("keys", **table)
 
-    def _ids(self, path: Path) -> set[int] | None:
-        """None if only root may tell."""
-        tree = self._reader.tree
+    def _offered(self, directive: Directive) -> set[int] | None:
+        """The keys that clients may go on using. None stands for all, where only root could list them."""
+        draft, tree, path = self._draft, self._reader.tree, Path(directive.arguments[0])
         try:
             tree.find(path).stat()
-            text = Reader(tree).read(path) if tree.is_file(path) else ""
+            found = parse_keys(Reader(tree).read(path) if tree.is_file(path) else "", draft.dialect)
         except FileNotFoundError:
             return set()
         except (OSError, ConfigError):
-            return None
-        return {key for key in map(int, _KEY_LINE.findall(text)) if 0 < key <= MAX_KEY_ID}
+            return self._trusted if self._needs_trust else None
+        except ValueError as error:
+            draft.warn(f"clients cannot use the keys of {path}: {error}; mend it, and name it in keys.file")
+            return set()
+        trusted = self._trusted if self._needs_trust else found.keys.keys() | found.unsupported
+        for lost, reason in ((found.unsupported, _UNSUPPORTED), (found.restricted, _RESTRICTED)):
+            if numbers := sorted(lost & trusted):
+                draft.warn(f"clients can no longer use key {some(map(str, numbers))} of {path}: {reason}")
+        return (found.keys.keys() - found.restricted) & trusted
