@@ -36,8 +36,12 @@ def with_files(config: Config, files: dict[str, Path]) -> Config:
 
 
 def with_copies(config: Config) -> Config:
-    """Under the unit, which names the folder of copies, each file that has one is replaced by it."""
+    """Under the unit, which names their folder, the copies stand in, even one that is yet to come."""
     if not (folder := os.environ.get(FOLDER_VARIABLE)):
         return config
-    copies = {name: copy_path(Path(folder), path) for name, path in secret_files(config).items()}
-    return with_files(config, {name: copy for name, copy in copies.items() if os.path.lexists(copy)})
+    copies = {}
+    for name, path in secret_files(config).items():
+        is_own = os.access(path, os.R_OK) or path.is_relative_to(config.daemon.state_dir)
+        if os.path.lexists(copy := copy_path(Path(folder), path)) or not is_own:
+            copies[name] = copy
+    return with_files(config, copies)

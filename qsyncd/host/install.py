@@ -11,7 +11,7 @@ from qsyncd.config.chronyc import CHRONYC_PORT
 from qsyncd.config.files import DEFAULT_PATH, load_config
 from qsyncd.config.model import Config
 from qsyncd.errors import ConfigError, QsyncdError
-from qsyncd.host import guards, handover, layout, package, sandbox
+from qsyncd.host import guards, handover, layout, package, sandbox, secrets
 from qsyncd.host.bound_folder import bound_files
 from qsyncd.host.competitors import COMPETING_UNITS, competing_processes, family_of
 from qsyncd.host.dependents import NEED_IT_RUNNING, Dependent, find_dependents
@@ -50,12 +50,13 @@ def plan_install(
     if (old.version, old.displaced) != (record.version, record.displaced):
         _tell_of_takeover(plan, record, config, dependents)
     own = layout.service_files(tree, program, config) | opening_files(config, program)
-    own |= bound_files(tree, config)
+    own |= bound_files(tree, config) | secrets.unit_files(tree, config, program)
     own |= guards.wait_files(program, record.waits, dependents)
     others = guards.guard_files(tree) | guards.stand_ins(tree, record, dependents)
     record.files = {path: digest(content.text.encode()) for path, content in (own | others).items()}
     _remove_files(plan, old, record)
     _write_files(plan, old, own)
+    _copy_secrets(plan, config)
     _link(plan, config, enable=dpkg != "upgrade")
     handover.plan_waiting(plan, waits)
     for path in others:
@@ -215,6 +216,12 @@ def _configure(plan: Plan, competitors: Mapping[str, Displaced], servers: Sequen
     return config
 
 
+def _copy_secrets(plan: Plan, config: Config) -> None:
+    """Without its keys the daemon does not start. Without a certificate it serves all but NTS."""
+    for group, fault in secrets.plan_copies(plan, config).items():
+        (plan.obstacles if group == secrets.KEYS else plan.warnings).append(fault)
+
+
 def _write_files(plan: Plan, old: Record, wanted: Mapping[Path, Content]) -> None:
     """Plan to write what differs, but never over another's work."""
     for path, content in wanted.items():
@@ -254,6 +261,9 @@ def _activate(
     running = active_units([SERVICE])
     others = [unit for unit, state in competitors.items() if state.active]
     touched = {step.target for step in plan.steps}
+    watchers = [unit for unit in secrets.WATCHERS if str(layout.UNIT_DIR / unit) in touched]
+    if watchers and (outdated := sorted(active_units(watchers))):  # the service starts those that it wants
+        plan.run("systemctl", "stop", *outdated, undo=("systemctl", "start", *outdated))
     if changed:
         plan.run("systemd-sysusers", layout.SYSUSERS.name)
         plan.run("systemctl", "daemon-reload")

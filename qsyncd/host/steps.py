@@ -1,5 +1,6 @@
 """Changes to a system, each of which can be described, made and taken back."""
 
+import os
 import shutil
 import signal
 from collections.abc import Callable, Iterator
@@ -58,6 +59,11 @@ class Plan:
         self.folder(path.parent)
         entry = self.tree.entry(path)
         self._change("write", path, lambda: _write(entry, content.text.encode(), content.mode))
+
+    def write_secret(self, path: Path, data: bytes, mode: int, group_id: int | None) -> None:
+        self.folder(path.parent)
+        entry = self.tree.entry(path)
+        self._change("write", path, lambda: _write_secret(entry, data, mode, group_id))
 
     def link(self, path: Path, target: Path) -> None:
         if not self.will_exist(path):
@@ -129,6 +135,19 @@ def _take(step: Step) -> None:
 def _write(entry: Path, data: bytes, mode: int) -> None:
     write_atomically(entry, data, mode)
     entry.chmod(mode)
+
+
+def _write_secret(entry: Path, data: bytes, mode: int, group_id: int | None) -> None:
+    """It has its group before it has its name, so that the daemon never finds it unreadable."""
+    staged = entry.with_name(f".{entry.name}.{os.getpid()}")
+    try:
+        write_atomically(staged, data, 0o600)
+        if group_id is not None:
+            os.chown(staged, -1, group_id)
+        staged.chmod(mode)
+        staged.replace(entry)
+    finally:
+        staged.unlink(missing_ok=True)
 
 
 def _make_folder(path: Path, entry: Path) -> Step:

@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from qsyncd.host import handover, layout
+from qsyncd.host import handover, layout, secrets
 from qsyncd.host.competitors import COMPETING_UNITS
 from qsyncd.host.guards import lift_path, own_aliases
 from qsyncd.host.layout import SERVICE
@@ -47,7 +47,7 @@ def plan_uninstall(tree: Tree, *, purge: bool = False, dpkg: bool = False) -> Pl
 def _remove_service(plan: Plan, record: Record) -> None:
     tree, live = plan.tree, is_live(plan.tree)
     competitors = handover.present_competitors(tree)
-    if live and (running := active_units([*layout.UNITS, layout.CHRONYC_SOCKET])):
+    if live and (running := active_units([*layout.UNITS, layout.CHRONYC_SOCKET, *secrets.WATCHERS])):
         # While its files are there, so that `qsyncd release` runs.
         plan.run(*handover.STOP_ALONE, *sorted(running))
         handover.plan_recovery(plan, running & {SERVICE}, record.displaced)
@@ -72,6 +72,7 @@ def _remove_service(plan: Plan, record: Record) -> None:
         plan.notes.append(f"the clock stays with {' and '.join(newer)}")
     else:
         handover.plan_giving_back(plan, competitors | record.displaced)
+    secrets.plan_removal(plan, keep=set())
     plan.remove(RECORD_PATH)
     plan.remove_folder(layout.DHCP_DIR)
 

@@ -10,6 +10,7 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
+from qsyncd.host.doctor.servers import check_servers
 from qsyncd.host.migrate.convert import convert
 from qsyncd.host.tree import Tree
 from tests.migrate.results import is_allowed
@@ -114,3 +115,16 @@ def test_the_import_serves_just_those_whom_ntpsec_does(namespace, seed):
     ntpd = namespace.start(tool("ntpd"), "--nofork", "-c", path)
     ntpd.wait_for(lambda: "127.0.0.1:123" in namespace.run("ss", "-uan").stdout, "NTPsec to listen")
     assert imported_clients(path, "ntpd") == answered(namespace), rules
+
+
+def test_an_imported_key_is_the_one_that_chronyd_knows(namespace, tmp_path):
+    """`doctor` asks with the key, so it also tells a wrong secret."""
+    keys = tmp_path / "keys"
+    keys.write_text("7 SHA1 0123456789abcdef0123456789abcdef\n")  # to chrony, this is text
+    Chronyd(namespace, f"keyfile {keys}")
+    (tmp_path / "chrony.conf").write_text(f"server 127.0.0.1 key 7\nkeyfile {keys}\n")
+    config = convert(tmp_path / "chrony.conf", Tree()).config()
+    for status in ("ok", "problem"):
+        with namespace.entered():
+            assert next(check_servers(config, 2)).status == status
+        keys.write_text("7 SHA1 another\n")

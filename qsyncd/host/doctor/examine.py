@@ -9,6 +9,7 @@ from qsyncd.clock.timex import adjtimex
 from qsyncd.config.files import DEFAULT_PATH, load_config
 from qsyncd.config.model import Config
 from qsyncd.errors import ConfigError, QsyncdError, describe
+from qsyncd.host import secrets
 from qsyncd.host.doctor import kernel
 from qsyncd.host.doctor.cards import check_cards
 from qsyncd.host.doctor.devices import check_devices
@@ -16,6 +17,7 @@ from qsyncd.host.doctor.finding import Finding, Status
 from qsyncd.host.doctor.ptp import check_ptp
 from qsyncd.host.doctor.servers import check_servers
 from qsyncd.host.doctor.service import check_competitors, check_daemon, check_unit
+from qsyncd.host.doctor.serving import check_secrets, check_server
 from qsyncd.host.doctor.takeover import check_dependents, check_tools
 from qsyncd.host.doctor.virtualization import check_virtualization
 from qsyncd.host.tree import Tree
@@ -54,6 +56,9 @@ def examine(
         yield from check_unit(Tree(), config)
         yield from check_dependents(Tree())
         yield from check_tools(Tree())
+    yield from check_server(config, snapshot)
+    installed = config_path in (None, DEFAULT_PATH) and Tree().exists(secrets.DROP_IN)
+    yield from check_secrets(Tree(), config, installed=installed)
     if steered or not wanted:
         yield Finding("capability", Status.OK, "the daemon has it" if steered else "not needed to monitor")
     else:
@@ -74,7 +79,7 @@ def examine(
 
 
 def _check_config(config: Config) -> Iterator[Finding]:
-    if not config.source:
+    if not config.source and not config.local_stratum:
         cure = f"run `sudo qsyncd install`, or add a [[source]] table to {DEFAULT_PATH}"
         yield Finding("configuration", Status.PROBLEM, "there is no source of time", cure)
     elif warnings := config.warnings():

@@ -5,16 +5,19 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from qsyncd.address import Address, is_numeric
 from qsyncd.clients.ntp import Probe, probe
 from qsyncd.config.model import Config
-from qsyncd.config.ntp import PolledSettings
+from qsyncd.config.ntp import KeyedSettings, PolledSettings
 from qsyncd.config.nts import NtsSettings
-from qsyncd.errors import QsyncdError, describe
+from qsyncd.errors import ConfigError, QsyncdError, describe
 from qsyncd.host.doctor.finding import Finding, Status
+from qsyncd.sources.ntp.symmetric import SymmetricKey
 from qsyncd.sources.nts.queries import Handshake, Refusal
+from qsyncd.storage.key_file import load_keys
 from qsyncd.text import duration
 from qsyncd.transport.resolver import resolve
 
@@ -62,7 +65,7 @@ def _examine(visit: _Visit, config: Config, timeout_s: float) -> None:
             text = f"{source.label} was not asked, as its source_port needs privilege"
             say(Finding("reachability", Status.WARNING, text, "run this as root"))
             return
-        answer = probe(source.server, timeout_s, source.source_port)
+        answer = probe(source.server, timeout_s, source.source_port, _key(source, config))
     except QsyncdError as error:
         say(Finding.of("reachability", error))
         return
@@ -83,6 +86,14 @@ def _examine(visit: _Visit, config: Config, timeout_s: float) -> None:
         f"offset {duration(answer.offset_seconds, signed=True)}"
     )
     say(Finding("reachability", Status.OK, text))
+
+
+def _key(source: PolledSettings, config: Config) -> SymmetricKey | None:
+    """If the key file cannot be used, which is a finding of its own, the server is asked without it."""
+    with suppress(ConfigError):
+        if isinstance(source, KeyedSettings) and source.key:
+            return load_keys(config)[source.key]
+    return None
 
 
 def _look_up(name: Address, timeout_s: float) -> Finding:

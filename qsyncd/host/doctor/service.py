@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from qsyncd.config.model import Config
-from qsyncd.host import layout
+from qsyncd.host import layout, secrets
 from qsyncd.host.bound_folder import bound_files
 from qsyncd.host.competitors import competing_processes
 from qsyncd.host.doctor.finding import Finding, Status
@@ -34,6 +34,10 @@ def check_daemon(snapshot: Snapshot) -> Iterator[Finding]:
         yield Finding(
             "daemon", Status.OK, f"synchronized within {duration(snapshot.error_bound_seconds or 0)}"
         )
+    elif snapshot.server and snapshot.server.local:
+        lost = any(source.state is not SourceState.STANDBY for source in snapshot.sources)
+        text = f"it follows no source, and serves this host's own time at stratum {snapshot.server.stratum}"
+        yield Finding("daemon", Status.WARNING if lost else Status.OK, text, _SOURCES if lost else "")
     else:
         status = Status.WARNING if snapshot.synchronized else Status.PROBLEM
         if "`qsyncd step`" in snapshot.reason:  # the reason ends with its own cure
@@ -80,6 +84,7 @@ def check_unit(tree: Tree, config: Config) -> Iterator[Finding]:
         return
     findings = [Finding.of("service", text, Status.WARNING) for text in config_obstacles(tree, config)]
     needed = opening_files(config, layout.PACKAGE_EXECUTABLE)
+    needed |= secrets.unit_files(tree, config, layout.PACKAGE_EXECUTABLE)
     if missing := [str(path) for path in needed if not tree.exists(path)]:
         text = f"its sandbox bars what the configuration needs, for lack of {' and '.join(missing)}"
         findings.append(Finding("service", Status.PROBLEM, text, _INSTALL))
