@@ -170,6 +170,36 @@ def host_sources():
     ]
 
 
+def host_server():
+    def each(counter, legend):
+        return {legend: rate(f"server_{counter}_total", HOST)}
+
+    expiry = f"qsyncd_server_certificate_expiry_timestamp_seconds{HOST}"
+    requests = each("requests", "{{result}}") | each("overflows", "dropped by the kernel")
+    modes = each("authenticated", "{{method}}") | each("interleaved", "interleaved")
+    modes |= each("kisses", "{{code}} kiss")
+    return [
+        figure(
+            "Stratum served", "16 tells clients not to use it.", f"qsyncd_server_stratum{HOST}", red_from=16
+        ),
+        figure("Own time", "1 while it serves at `local_stratum`.", f"qsyncd_server_local{HOST}", red_from=1),
+        figure(
+            "Root distance", "The error that it states.", f"qsyncd_server_root_distance_seconds{HOST}", "s"
+        ),
+        figure("Clients", "`qsyncd clients` lists them.", f"qsyncd_server_clients{HOST}"),
+        figure(
+            "Workers missing",
+            "Configured, and not running.",
+            f"qsyncd_server_workers_configured{HOST} - qsyncd_server_workers{HOST}",
+            red_from=1,
+        ),
+        figure("Certificate left", "Until NTS stops working.", f"clamp_min({expiry} - time(), 0)", "s"),
+        stacked(graph("Requests", "Every request, by what became of it.", requests, "reqps", span=8)),
+        graph("Kinds of reply", "A reply may be of several kinds.", modes, "reqps", span=8),
+        graph("NTS key exchanges", "By result.", each("key_exchanges", "{{result}}"), "reqps", span=8),
+    ]
+
+
 def host_dashboard():
     variables = [choice("job", JOBS), choice("instance", 'label_values(up{job="$job"}, instance)')]
     rows = {
@@ -178,8 +208,11 @@ def host_dashboard():
         "Servo": host_servo(),
         "Clock": host_clock(),
         "Sources": host_sources(),
+        "Server (empty without [ntp_server])": host_server(),
     }
-    return board("qsyncd-host", "qsyncd: host", "One host's clock, servo and sources.", variables, rows)
+    return board(
+        "qsyncd-host", "qsyncd: host", "One host's clock, servo, sources and server.", variables, rows
+    )
 
 
 def fleet_summary():

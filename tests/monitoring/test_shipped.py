@@ -129,7 +129,8 @@ def test_the_manual_lists_every_json_key():
 
 
 def test_the_settings_that_the_manual_names_exist():
-    tables = {name: table for name, table in Config().model_dump().items() if name != "source"}
+    serving = Config(ntp_server={}, nts_server={"certificate_file": "/c", "private_key_file": "/k"})
+    tables = serving.model_dump(exclude={"source"})
     named = re.findall(rf"`({'|'.join(tables)})\.(\w+)", TROUBLE_PAGE)
     assert named
     assert [(table, key) for table, key in named if key not in tables[table]] == []

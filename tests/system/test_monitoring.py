@@ -11,6 +11,7 @@ import pytest
 import yaml
 
 from tests.monitoring.shipped import PROMETHEUS, dashboards, panels, rules
+from tests.nts.authority import issue
 from tests.system.chrony import Chronyd
 from tests.system.daemon import Daemon, ntp_source
 from tests.system.processes import run, wait_for
@@ -21,14 +22,18 @@ PORT = 9090
 
 
 class Fleet:
-    """Each daemon has its own server, and no holdover."""
+    """Each daemon has its own server and no holdover, and serves NTP and NTS."""
 
     def __init__(self, namespace):
         self.namespace = namespace
         self.servers, self.daemons = [], []
+        certificate, key = issue(None, "localhost").write(namespace.new_folder("identity"))
         for port, (host, actuator) in enumerate(HOSTS.items(), 1123):
             self.servers.append(Chronyd(namespace, port=port))
             tables = f'[servo]\nactuator = "{actuator}"\n[selection]\nholdover_seconds = 0\n'
+            tables += f'[ntp_server]\nlisten = "127.0.0.2:{port + 1000}"\nallow = "127.0.0.1"\n'
+            tables += f'[nts_server]\nlisten = "127.0.0.2:{port + 1000}"\n'
+            tables += f'certificate_file = "{certificate}"\nprivate_key_file = "{key}"\n'
             config = tables + ntp_source(f"127.0.0.1:{port}")
             self.daemons.append(Daemon(namespace, config, metrics_port=int(host.split(":")[1])))
         for daemon in self.daemons:
