@@ -7,6 +7,8 @@ import json
 import math
 import os
 import re
+import socket
+import ssl
 import tarfile
 import tempfile
 from pathlib import Path
@@ -14,6 +16,7 @@ from pathlib import Path
 import pytest
 
 from tests.nts.authority import issue
+from tests.system.chrony import Chronyd
 from tests.system.daemon import parse_metrics
 from tests.system.guest import HOST
 from tests.system.image import SUITES, chrony_package, released_wheel
@@ -36,6 +39,11 @@ ExecStopPost=+/bin/sed -i 's/"rate_ppm":[^,]*/"rate_ppm": {MARKED_PPM}/' {STATE}
 ExecStartPost=+/usr/bin/curl -so /run/first-metrics http://127.0.0.1:10123/metrics
 """
 INSTALL_MD = Path(__file__).parents[2] / "docs/install.md"
+GUEST = "10.0.2.15"
+KEY_FILE, SECRET = "/etc/chrony/chrony.keys", "5ec2e75ec2e75ec2e75ec2e75ec2e7aa"
+KEY = f"7 AES128 HEX:{SECRET}\n"
+LIVE = "/etc/letsencrypt/live/guest"
+SERVING = f"allow {HOST}\nntsservercert {LIVE}/certificate.pem\nntsserverkey {LIVE}/key.pem\n"
 IMPORT_ALL = """
 import importlib, pkgutil, sys
 sys.path.insert(0, sys.argv[1])
@@ -71,9 +79,10 @@ def test_lintian_finds_no_error_and_none_is_overridden(package, unpacked):
     assert not (unpacked / "usr/share/lintian").exists()
 
 
-def test_it_lacks_no_library_but_those_for_pictures(unpacked):
+def test_it_lacks_no_library_but_those_from_debian(package, unpacked):
     missing = run("/usr/bin/python3", "-BIS", "-c", IMPORT_ALL, unpacked / "usr/lib/qsyncd").stdout
     assert set(missing.split()) == {"matplotlib", "numpy"}
+    assert "python3-numpy" in run("dpkg-deb", "--field", package, "Depends").stdout
 
 
 def test_each_bundled_library_has_its_licence(unpacked):
@@ -108,6 +117,10 @@ def host(request, package, server, class_boot, tmp_path_factory):
     guest.write("/etc/systemd/system/database.service", DATABASE)
     source = f"server {HOST} nts iburst minpoll 2 maxpoll 2"
     host = Host(guest, server.port)
+    if request.cls.serves:
+        renew_certificate(host)
+        guest.write(KEY_FILE, KEY)
+        host.run(f"chmod 640 {KEY_FILE}; chgrp _chrony {KEY_FILE}; printf '{SERVING}' >> {CHRONY_CONF}")
     host.run(
         f"grep -qx VERSION_CODENAME={suite} /etc/os-release; tar -C /srv -xf /dev/vdb\n"
         f"sed -i 's|^server .*|{source}\\nntstrustedcerts /etc/ssl/site.pem|' {CHRONY_CONF}\n"
@@ -116,6 +129,45 @@ def host(request, package, server, class_boot, tmp_path_factory):
     )
     host.files_at_first = host.files()
     return host
+
+
+def renew_certificate(host):
+    """As certbot does: new files in an archive, and new links to them. Returns the certificate's serial."""
+    identity = issue(CA, GUEST)
+    serial = identity.chain[0].serial_number
+    archive = f"/etc/letsencrypt/archive/{serial}"
+    for path in identity.write(host.guest.namespace.new_folder("identity")):
+        host.guest.write(f"{archive}/{path.name}", path.read_bytes())
+    host.run(f"chgrp -R _chrony {archive}; chmod -R o= {archive}; mkdir -p {LIVE}; ln -sf {archive}/* {LIVE}")
+    return serial
+
+
+def served_serial(host):
+    context = ssl.create_default_context(cadata=CA.pem.decode())
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    context.set_alpn_protocols(["ntske/1"])
+    with host.guest.namespace.entered():
+        plain = socket.create_connection((GUEST, 4460), timeout=60)
+    with context.wrap_socket(plain, server_hostname=GUEST) as connection:
+        return int(connection.getpeercert()["serialNumber"], 16)
+
+
+def assert_clients_are_served(host):
+    """A new chronyd for each way, as one cannot have the same address twice."""
+    namespace = host.guest.namespace
+    folder = namespace.new_folder("client")
+    (folder / "keys").write_text(KEY)
+    (folder / "ca.pem").write_bytes(CA.pem)
+    files = f"keyfile {folder}/keys\nntstrustedcerts {folder}/ca.pem"
+    clients = [
+        Chronyd(namespace, f"server {GUEST} minpoll 0 maxpoll 0 {option}\n{files}", serve=False)
+        for option in ("", "key 7", "nts")
+    ]
+    for client, authenticated in zip(clients, ("No", "Yes", "Yes"), strict=True):
+        host.wait_for(lambda c=client: f"^* {GUEST}" in c.chronyc("sources"), "chronyd to follow the guest")
+        assert re.search(rf"Authenticated +: {authenticated}", client.chronyc("ntpdata"))
+        assert re.search(r"Stratum +: 3", client.chronyc("tracking"))
+        client.stop()
 
 
 def apt(host, arguments):
@@ -134,14 +186,41 @@ def assert_the_package_has_the_clock(host):
 
 class TestOverChrony:
     suite, make_wheel = FRESH_SUITE, None
+    serves = True
 
     def test_apt_replaces_a_running_chrony(self, host):
         assert host.runs("chrony")
-        assert "Removing chrony" in apt(host, "install ./qsyncd*.deb")
+        serial = served_serial(host)
+        output = apt(host, "install ./qsyncd*.deb")
+        assert "Removing chrony" in output
+        assert SECRET not in output
         assert_the_package_has_the_clock(host)
         assert f"Imported from {CHRONY_CONF}" in host.run(f"cat {CONFIG}").stdout
+        assert_clients_are_served(host)
+        assert served_serial(host) == serial
+
+    def test_the_workers_have_no_capability_and_the_daemon_one_more(self, host):
+        def capabilities(pids):
+            status = host.run(f"for pid in {pids}; do grep -E 'Cap(Eff|Prm)' /proc/$pid/status; done").stdout
+            return [int(bits, 16) for bits in status.split()[1::2]]
+
+        pid = host.show("MainPID")
+        assert capabilities(pid) == [1 << 25 | 1 << 10] * 2  # CAP_SYS_TIME and CAP_NET_BIND_SERVICE
+        assert capabilities(f"$(pgrep -P {pid})") == [0] * 4
+
+    def test_no_other_user_can_read_a_secret(self, host):
+        search = f"grep -rlsE '{SECRET}|PRIVATE KEY' /etc/qsyncd /etc/chrony /etc/letsencrypt /etc/systemd"
+        assert len(host.run(search).stdout.split()) == 4
+        assert host.run(f"{AS_NOBODY} {search}", check=False).stdout == ""
+        assert SECRET not in host.run("journalctl -b").stdout
+
+    def test_a_renewed_certificate_is_served_without_a_restart(self, host):
+        pid, serial = host.show("MainPID"), renew_certificate(host)
+        host.wait_for(lambda: served_serial(host) == serial, "the new certificate")
+        assert host.show("MainPID") == pid
 
     def test_a_reboot_waits_for_the_time_and_starts_what_needed_chrony(self, host):
+        host.run(f"mv {KEY_FILE} /root")  # as `apt purge chrony` would remove it
         host.guest.reboot()
         host.run("systemctl is-system-running --wait", check=False)
         assert host.runs("qsyncd-wait"), host.run("journalctl -b -u 'qsyncd*'").stdout
@@ -149,6 +228,8 @@ class TestOverChrony:
         assert int(host.show(started, "database")) >= int(host.show(started, "qsyncd-wait"))
         assert_the_package_has_the_clock(host)
         assert abs(host.probe.error_s()) < 0.05
+        assert_clients_are_served(host)
+        host.run(f"mv /root/chrony.keys {KEY_FILE}")
 
     def test_chronyc_comes_back_as_the_manual_says(self, host):
         (recipe,) = re.findall(r"(?m)^dpkg-deb --fsys-tarfile .*", INSTALL_MD.read_text())
@@ -166,11 +247,13 @@ class TestOverChrony:
         assert "Removing qsyncd" in apt(host, "install ./chrony*.deb")
         host.assert_chrony_has_the_clock()
         host.run(f"test -s {CONFIG}; test -s {STATE}; test ! -e /usr/lib/qsyncd")
+        assert host.run("find /etc/qsyncd/secrets -type f", check=False).stdout == ""
         host.run("dpkg --purge qsyncd; test ! -e /etc/qsyncd; test ! -e /var/lib/qsyncd")
 
 
 class TestOverTheLastRelease:
     suite, make_wheel = UPGRADED_SUITE, released_wheel
+    serves = False
 
     def test_it_keeps_the_state_and_the_cookies(self, host, server):
         host.run("qsyncd install")

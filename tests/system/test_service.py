@@ -6,10 +6,13 @@ import re
 import pytest
 
 from tests.nts.authority import issue
+from tests.system import debian
+from tests.system.cache import cached
 from tests.system.chrony import Chronyd
+from tests.system.daemon import Daemon, ntp_source
 from tests.system.guest import HOST, PTP_CLOCK
 from tests.system.installed import AS_NOBODY, CHRONY_CONF, DATABASE, WAIT_DROP_INS, Host
-from tests.system.steering import CONFIG
+from tests.system.steering import CONFIG, Probe
 from tests.system.test_nts import CA, NtsChronyd
 
 pytestmark = pytest.mark.side_by_side
@@ -21,8 +24,8 @@ SET_NTP = "SYSTEMD_BUS_TIMEOUT=170 timedatectl set-ntp"  # an emulated stop can 
 @pytest.fixture(scope="module")
 def host(module_namespace, module_boot):
     guest = module_boot(*PTP_CLOCK, alone=False)
-    Chronyd(module_namespace, rate_ppm=RATE_PPM)
     host = Host(guest)
+    host.server = Chronyd(module_namespace, rate_ppm=RATE_PPM)
     host.run(f"sed -i 's/^server .*/& minpoll 0 maxpoll 0/' {CHRONY_CONF}")
     guest.write("/etc/systemd/system/database.service", DATABASE)
     host.run("systemctl unmask chrony; systemctl enable --now chrony chrony-wait database")
@@ -270,3 +273,22 @@ def test_uninstall_fails_if_chrony_does_not_come_back(host):
     assert result.returncode == 1
     assert "NO TIME DAEMON" in result.stderr
     assert host.files() == host.files_at_first
+
+
+def test_timesyncd_follows_a_qsyncd_server(host, module_namespace):
+    """The guest has no time daemon now. timesyncd is only unpacked, as installing it would remove chrony."""
+    host.server.stop()  # timesyncd asks at port 123 alone
+    reference = Chronyd(module_namespace, port=2123)
+    serving = '[ntp_server]\nallow = ["10.0.2.15"]\n'
+    Daemon(module_namespace, serving + ntp_source(f"127.0.0.1:{reference.port}")).wait_synchronized()
+    folder = cached("timesyncd", debian.release(), lambda to: debian.download("systemd-timesyncd", to, None))
+    host.guest.write("/run/timesyncd.deb", next(folder.glob("*.deb")).read_bytes())
+    host.guest.write("/etc/systemd/timesyncd.conf.d/test.conf", f"[Time]\nNTP={HOST}\nFallbackNTP=\n")
+    probe = Probe(host.guest, reference.port)
+    probe.shift(-30)
+    host.run(
+        "dpkg-deb --fsys-tarfile /run/timesyncd.deb | tar -x --keep-directory-symlink -C /\n"
+        "systemd-sysusers; systemctl unmask systemd-timesyncd; systemctl start systemd-timesyncd"
+    )
+    host.wait_for(lambda: abs(probe.error_s()) < 0.1, "timesyncd to set the clock")
+    assert f"Contacted time server {HOST}:123" in host.run("journalctl -u systemd-timesyncd").stdout
