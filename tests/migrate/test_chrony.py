@@ -67,7 +67,7 @@ def test_chrony_nts(imported):
 def test_chrony_reference_clocks(imported):
     result = imported(
         "refclock PHC /dev/ptp0:nocrossts dpoll -2 tai delay 0.002 refid NIC\nrefclock PHC /dev/ptp_kvm\n"
-        "refclock SOCK /var/run/chrony.ttyS0.sock offset 0.1\nrefclock SHM 0\nrefclock PHC /dev/ptp1:extpps\n"
+        "refclock SOCK /var/run/chrony.ttyS0.sock offset 0.1\nrefclock RTC 0\nrefclock PHC /dev/ptp1:extpps\n"
     )
     assert result["config"]["source"] == [
         {"kind": "phc", "device": "/dev/ptp0", "timescale": "tai", "poll": -2}
@@ -75,8 +75,8 @@ def test_chrony_reference_clocks(imported):
         {"kind": "phc", "device": "/dev/ptp_kvm", "timescale": "utc"},
         {"kind": "sock", "path": "/run/qsyncd/chrony.ttyS0.sock", "offset_seconds": 0.1},
     ]
-    assert lost(result) == ["refclock ... nocrossts", "refclock SHM 0", "refclock PHC /dev/ptp1:extpps"]
-    assert warned(result, "is lost: refclock SHM 0")
+    assert lost(result) == ["refclock ... nocrossts", "refclock RTC 0", "refclock PHC /dev/ptp1:extpps"]
+    assert warned(result, "is lost: refclock RTC 0")
 
 
 def test_chrony_includes_in_their_order(imported):
@@ -162,7 +162,7 @@ def test_a_setting_becomes_the_nearest_that_qsyncd_has(imported, line, table, ke
     [
         *("maxjitter 0.1", "minstratum 2", "bindacqdevice eth1", "rtcfile /rtc"),
         *("mailonchange root 1", "maxchange 100", "minsources many", "maxchnage 100 1 2"),
-        *("refclock PHC /dev/ptp0 local", "refclock PPS /dev/pps0"),
+        *("refclock PHC /dev/ptp0 local", "refclock PPS /dev/pps0 local"),
         *(
             f"server b.example {option}"
             for option in ("trust", "require", "maxdelayratio 2", "ipv4", "offline")
@@ -195,10 +195,10 @@ def test_hardware_timestamps_go_to_every_server(imported, lines, latencies, warn
 
 def test_losses_of_one_kind_share_a_warning(imported):
     result = imported(
-        USUAL + "".join(f"server s{n}.example autokey trust\nrefclock SHM {n}\n" for n in range(9))
+        USUAL + "".join(f"server s{n}.example autokey trust\nrefclock RTC {n}\n" for n in range(9))
     )
     assert len(result["warnings"]) == 3
-    assert warned(result, "refclock SHM 4 and 4 more")
+    assert warned(result, "refclock RTC 4 and 4 more")
 
 
 @pytest.mark.parametrize(

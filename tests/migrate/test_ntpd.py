@@ -13,7 +13,7 @@ OVERRIDE = "etc/systemd/system/ntpd.service.d/override.conf"
 def test_ntpd(imported):
     result = imported(
         "server -4 a.example prefer\nserver b.example:1234 nts\nnts ca /etc/ca\nserver 127.127.1.0\n"
-        'server 127.127.28.0\ntos minsane 2 maxclock 9\ntinker step 0\nincludefile "more.conf"\n',
+        'server 127.127.20.0\ntos minsane 2 maxclock 9\ntinker step 0\nincludefile "more.conf"\n',
         **{"etc/more.conf": "pool c.example", "etc/ntp.d/x.conf": "peer d.example"},
     )
     assert result["format"] == "ntpd"
@@ -23,7 +23,7 @@ def test_ntpd(imported):
     assert steps(result) == (NEVER, NEVER, NEVER)
     assert lost(result) == [
         "server ... -4",
-        "server 127.127.28.0",
+        "server 127.127.20.0",
     ]
     assert warned(result, "d.example was a peer")
 

@@ -7,7 +7,7 @@ POOL = '[[source]]\nmode = "pool"\naddress = "a.example"\n'
 
 def test_ntpd_rs(imported):
     result = imported(
-        '[[source]]\nmode = "pool"\naddress = "a.example"\ncount = 3\n[[source]]\nmode = "pps"\n'
+        '[[source]]\nmode = "pool"\naddress = "a.example"\ncount = 3\n[[source]]\nmode = "csptp"\n'
         '[[server]]\nlisten = "[::]:123"\n[synchronization]\nminimum-agreeing-sources = 2\nother = 1\n'
     )
     assert result["config"]["selection"] == {"min_sources": 2}
@@ -16,6 +16,11 @@ def test_ntpd_rs(imported):
     ]
     assert len(lost(result)) == 2
     assert result["config"]["ntp_server"]["allow"] == ["all"]
+
+
+def test_its_pulse(imported):
+    result = imported(f'{POOL}[[source]]\nmode = "pps"\npath = "/dev/pps0"\nperiod = 0.5\nprecision = 1e-7')
+    assert result["config"]["source"][1] == {"kind": "pps", "device": "/dev/pps0", "rate": 2}
 
 
 def test_its_defaults(imported):

@@ -1,13 +1,12 @@
 """chrony.conf(5), and the options of chronyd(8)."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 from qsyncd.config.model import ClockSettings
 from qsyncd.config.ntp import DEFAULT_MAXPOLL, DEFAULT_MINPOLL
 from qsyncd.host.migrate import chrony_server, chrony_steps, command_port, limits, words
-from qsyncd.host.migrate.chrony_refclock import add_refclock
+from qsyncd.host.migrate.chrony_refclock import Refclocks
 from qsyncd.host.migrate.chrony_timestamps import HardwareTimestamps
 from qsyncd.host.migrate.command_line import CommandLine
 from qsyncd.host.migrate.draft import Draft, Table, nts_keys, some
@@ -104,6 +103,7 @@ class _Chrony(Translator):
         self._timestamps = HardwareTimestamps(draft)
         self._command_port = command_port.CommandPort()
         self._steps = chrony_steps.StepPolicy(draft)
+        self._refclocks = Refclocks(draft)
         handlers: dict[str, Callable[[Directive], None]] = {
             **dict.fromkeys(command_port.NAMES, self._command_port.take),
             **dict.fromkeys(chrony_steps.NAMES, self._steps.take),
@@ -111,7 +111,7 @@ class _Chrony(Translator):
             **dict.fromkeys(chrony_server.NAMES, self._own_server.take),
             **dict.fromkeys(_SETTINGS, lambda line: _SETTINGS[line.name](draft, line.arguments[0])),
             **dict.fromkeys(_SHARED_KEYS, self._shared_key),
-            "refclock": partial(add_refclock, draft),
+            "refclock": self._refclocks.take,
             "hwtimestamp": self._timestamps.take,
             "keyfile": self._keys.take_file,
             "include": self.include,
@@ -140,6 +140,7 @@ class _Chrony(Translator):
             draft.warn(f"{started.origin} gives chronyd its directives as arguments, so it ignored this file")
         self._command_port.finish(draft)
         self._steps.finish(started)
+        self._refclocks.finish()
         limits.use_no_leap_table(draft)
         if "rtcsync" not in self.seen:
             draft.note(

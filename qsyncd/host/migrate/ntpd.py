@@ -8,6 +8,7 @@ from qsyncd.host.migrate.command_line import CommandLine
 from qsyncd.host.migrate.draft import Draft, Table, nts_keys, some
 from qsyncd.host.migrate.keys import Keys
 from qsyncd.host.migrate.lines import Translator
+from qsyncd.host.migrate.ntpd_refclock import Refclocks
 from qsyncd.host.migrate.reader import Directive, Reader
 from qsyncd.host.migrate.servers import MAX_POLL, MOST_OF_A_POOL, Options, add_server, polling
 from qsyncd.host.migrate.serving import Serving
@@ -68,6 +69,7 @@ class _Ntpd(Translator):
     ) -> None:
         self._own_server = ntpd_server.NtpdServer(Serving(reader, draft, path), path, started, ntpsec=ntpsec)
         self._keys = Keys(reader, draft, needs_trust=True)
+        self._refclocks = Refclocks(draft)
         handlers: dict[str, Callable[[Directive], None]] = {
             **dict.fromkeys(("server", "pool", "peer"), self._server),
             **dict.fromkeys(("refclock", "fudge"), self._refclock),
@@ -96,6 +98,7 @@ class _Ntpd(Translator):
 
     def finish(self) -> None:
         draft = self.draft
+        self._refclocks.finish()
         self._own_server.finish(self._peers)
         self._keys.finish()
         if not self._steers:
@@ -167,6 +170,8 @@ class _Ntpd(Translator):
         driver = directive.arguments[0].lower()
         if driver == "local" or driver.startswith(ntpd_server.LOCAL_CLOCK):
             self._own_server.take_local_clock(directive)
+        elif self._refclocks.knows(driver):
+            self._refclocks.take(directive)
         elif directive.name == "fudge":
             raise ValueError(_NO_SUCH_TUNING)
         else:

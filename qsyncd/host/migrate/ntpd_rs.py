@@ -13,7 +13,7 @@ from qsyncd.host.migrate.reader import Directive, Reader
 from qsyncd.host.migrate.servers import MOST_OF_A_POOL, NTS_POOL, OWN_AUTHORITY, add_socket, polling
 from qsyncd.host.migrate.serving import Serving
 
-_KINDS = {"server": "ntp", "pool": "pool", "nts": "nts", "nts-pool": "nts", "sock": "sock"}
+_KINDS = {"server": "ntp", "pool": "pool", "nts": "nts", "nts-pool": "nts", "sock": "sock", "pps": "pps"}
 _DEFAULTS: Table = {
     "source-defaults.poll-interval-limits.min": 4,
     "source-defaults.poll-interval-limits.max": 10,
@@ -137,14 +137,26 @@ def _carry_limits(draft: Draft, settings: _Settings) -> None:
         )
 
 
+def _add_clock(draft: Draft, kind: str, keys: Table) -> None:
+    path = str(keys.pop("path", ""))
+    table = {"accuracy_seconds": keys.pop("accuracy")} if "accuracy" in keys else {}
+    if kind == "sock":
+        add_socket(draft, path, table)
+        return
+    period_s = words.number(str(keys.pop("period", 1)))
+    if not 0 < period_s <= 1:
+        raise ValueError("qsyncd needs at least one pulse a second")
+    rate = {"rate": round(1 / period_s)} if period_s < 1 else {}
+    draft.add_source({"kind": "pps", "device": path} | rate | table)
+
+
 def _add_source(draft: Draft, directive: Directive, keys: Table, low: int, high: int) -> None:
     """Takes from `keys` what it carries over."""
     mode = str(keys.pop("mode", "")).strip().lower()
     if (kind := _KINDS.get(mode)) is None:
         draft.lose_clock(directive)
-    if kind == "sock":
-        accuracy = {"accuracy_seconds": keys.pop("accuracy")} if "accuracy" in keys else {}
-        add_socket(draft, str(keys.pop("path", "")), accuracy)
+    if kind in ("sock", "pps"):
+        _add_clock(draft, kind, keys)
         return
     low = words.whole(str(keys.pop("poll-interval-limits.min", low)))
     high = words.whole(str(keys.pop("poll-interval-limits.max", high)))

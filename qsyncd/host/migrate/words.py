@@ -8,7 +8,7 @@ from qsyncd.text import is_utf8
 NO_EQUIVALENT = "qsyncd has no such setting"
 NO_AUTOKEY = "qsyncd has no Autokey"
 NO_REMOTE_CHRONYC = "qsyncd answers chronyc on loopback only"
-NO_SUCH_CLOCK = 'qsyncd has no such source; a GPS receiver works through gpsd, as kind = "sock"'
+NO_SUCH_CLOCK = 'qsyncd has no such source; a GPS receiver works through gpsd, as kind = "shm" or "sock"'
 ONE_FAMILY = "qsyncd tries both IPv4 and IPv6; to keep to one, write the servers' IP addresses"
 NO_RANK = "qsyncd weighs sources by their measured error; `prefer = true` puts one first while it agrees"
 OWN_STATE = "not needed: qsyncd keeps its own state"
