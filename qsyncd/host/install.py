@@ -49,6 +49,7 @@ def plan_install(
         check_processes(plan, config, first=not old.version)
     if (old.version, old.displaced) != (record.version, record.displaced):
         _tell_of_takeover(plan, record, config, dependents)
+        _tell_of_clients(plan, _predecessors(tree, competitors), config)
     own = layout.service_files(tree, program, config) | opening_files(config, program)
     own |= bound_files(tree, config) | secrets.unit_files(tree, config, program)
     own |= guards.wait_files(program, record.waits, dependents)
@@ -160,6 +161,17 @@ def _tell_of_takeover(plan: Plan, record: Record, config: Config, dependents: Se
             plan.warnings.append(f"{dependent}, and cannot run without it; have it name qsyncd instead")
         elif dependent.setting == "Requires" and layout.is_packaged(plan.tree):
             plan.warnings.append(f"{dependent}, so removing that package stopped it; start it again")
+
+
+def _tell_of_clients(plan: Plan, predecessors: Mapping[str, Displaced], config: Config) -> None:
+    """For a configuration that was not imported."""
+    with suppress(ConfigError):
+        old = first_config(plan.tree, predecessors, ()) if predecessors and not config.ntp_server else Draft()
+        if "ntp_server" in old.tables:
+            plan.warnings.append(
+                f"{old.dialect} also served time, and {DEFAULT_PATH} does not; if this host has clients, "
+                f"take [ntp_server] from `qsyncd import-config {old.origin}`, and run `sudo qsyncd install`"
+            )
 
 
 def _has_chrony(units: Mapping[str, Displaced]) -> bool:

@@ -113,7 +113,10 @@ def test_a_bad_configuration_or_server_stops_it_before_any_change(root):
 
 
 def test_named_servers_replace_the_old_ones(root):
-    qsyncd("install", "--root", root, "a.example", "[2001:db8::1]:1123")
+    assert (
+        "chrony also served time"
+        in qsyncd("install", "--root", root, "a.example", "[2001:db8::1]:1123").stderr
+    )
     assert labels(root) == ["a.example", "[2001:db8::1]:1123"]
 
 
