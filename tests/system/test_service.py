@@ -232,13 +232,16 @@ def test_another_copy_with_an_odd_path_opens_the_sandbox_for_new_settings(host):
         "/etc/qsyncd/sources.d/local.toml",
         '[[source]]\nkind = "phc"\ndevice = "/dev/ptp0"\ntimescale = "utc"\nmonitor_only = true\n'
         '[[source]]\nkind = "ptp"\ninterface = "eth0"\n'
-        '[[source]]\nkind = "sock"\npath = "/run/qsyncd/chrony.ttyS1.sock"\ngroup = "dialout"\n',
+        '[[source]]\nkind = "sock"\npath = "/run/qsyncd/chrony.ttyS1.sock"\ngroup = "dialout"\n'
+        '[[source]]\nkind = "shm"\nunit = 0\n',
     )
     host.run("install -D /opt/qsyncd/bin/qsyncd '/opt/100% $odd/qsyncd'; '/opt/100% $odd/qsyncd' install")
     assert "/opt/100% $odd/qsyncd" in host.run(f"cat /proc/{host.show('MainPID')}/cmdline").stdout
     host.wait_for(lambda: 'qsyncd_source_offset_seconds{source="/dev/ptp0"}' in host.metrics(), "a reading")
     assert ":319 " in host.run("ss -uan").stdout
     assert host.run("stat -L -c %F:%G /run/chrony.ttyS1.sock").stdout == "socket:dialout\n"
+    maps = f"cat /proc/{host.show('MainPID')}/maps"
+    host.wait_for(lambda: "SYSV4e545030" in host.run(maps).stdout, "the segment NTP0 to be attached")
     now = f"{AS_NOBODY} /opt/qsyncd/bin/python -c 'import qsyncd; print(qsyncd.now().good)'"
     host.wait_for(lambda: host.run(now).stdout == "True\n", "the bound to be published")
 
