@@ -30,8 +30,12 @@ groups:
           summary: "qsyncd on {{ $labels.instance }} restarted {{ $value }} times in 30 minutes"
           runbook_url: docs/troubleshooting.md#the-daemon-is-down
 
+      # A server of its own time is spared if it has no source, or only orphans that follow it.
       - alert: QsyncdNotSynchronized
-        expr: qsyncd_synchronized == 0
+        expr: >
+          qsyncd_synchronized == 0 unless (
+            qsyncd_server_local == 1 unless ignoring (source, state) qsyncd_source_state{state!="standby"} == 1
+          )
         for: 10m
         labels:
           severity: critical
@@ -128,3 +132,58 @@ groups:
         annotations:
           summary: "Some sources of {{ $labels.instance }} smear leap seconds and some do not"
           runbook_url: docs/troubleshooting.md#sources-differ-on-leap-seconds
+
+      # A worker that keeps dying may be running at each scrape.
+      - alert: QsyncdServerWorkerDown
+        expr: >
+          qsyncd_server_workers < qsyncd_server_workers_configured
+          or increase(qsyncd_server_worker_restarts_total[15m]) >= 3
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The server of {{ $labels.instance }} has lost a worker"
+          runbook_url: docs/troubleshooting.md#clients-get-no-time
+
+      - alert: QsyncdServerOverloaded
+        expr: >
+          rate(qsyncd_server_overflows_total[5m])
+          > 0.01 * sum without (result) (rate(qsyncd_server_requests_total[5m]))
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The server of {{ $labels.instance }} drops over 1% of its requests"
+          runbook_url: docs/troubleshooting.md#the-server-is-overloaded
+
+      # Strangers are left out, as a reachable port always has some.
+      - alert: QsyncdServerRefusing
+        expr: >
+          sum without (result) (rate(qsyncd_server_requests_total{result=~"rate_limited|unauthenticated"}[15m]))
+          > ignoring (result) rate(qsyncd_server_requests_total{result="served"}[15m])
+        for: 30m
+        labels:
+          severity: info
+        annotations:
+          summary: "The server of {{ $labels.instance }} refuses most requests of its allowed clients"
+          runbook_url: docs/troubleshooting.md#clients-get-no-time
+
+      # Lower the limit for certificates that last under three weeks.
+      - alert: QsyncdCertificateExpiring
+        expr: 0 < qsyncd_server_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The NTS certificate of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}"
+          runbook_url: docs/troubleshooting.md#the-nts-certificate-is-unusable
+
+      # The expiry is 0 while there is no usable certificate.
+      - alert: QsyncdCertificateUnusable
+        expr: qsyncd_server_certificate_expiry_timestamp_seconds <= time()
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The NTS certificate of {{ $labels.instance }} has expired or cannot be loaded"
+          runbook_url: docs/troubleshooting.md#the-nts-certificate-is-unusable

@@ -55,9 +55,19 @@ tests:
               runbook_url: docs/troubleshooting.md#the-daemon-is-down
       - {alertname: QsyncdRestarting, eval_time: 40m, exp_alerts: []}
 
-  - name: QsyncdNotSynchronized, a slow start
+  - name: QsyncdNotSynchronized, a slow start, and b serves its own time by design
     interval: 1m
     input_series:
+      - series: qsyncd_synchronized{job="qsyncd", instance="b"}
+        values: 0x20
+      - series: qsyncd_server_local{job="qsyncd", instance="b"}
+        values: 1x20
+      - series: qsyncd_source_state{job="qsyncd", instance="b", source="s", state="standby"}
+        values: 1x20
+      - series: qsyncd_server_local{job="qsyncd", instance="a"}
+        values: 1x14 0x5
+      - series: qsyncd_source_state{job="qsyncd", instance="a", source="s", state="unreachable"}
+        values: 1x14 0x5
       - series: qsyncd_synchronized{job="qsyncd", instance="a"}
         values: 0x14 1x5
     alert_rule_test:
@@ -306,3 +316,95 @@ tests:
       - expr: round(1000 * job:qsyncd_synchronized:avg)
         eval_time: 20m
         exp_samples: [{labels: '{job="qsyncd"}', value: 500}]
+
+  - name: QsyncdServerWorkerDown, one restart is quiet, and a lasting loss and then a crash loop are not
+    interval: 1m
+    input_series:
+      - series: qsyncd_server_workers{job="qsyncd", instance="a"}
+        values: 2 1 2x2 1x4 2x30
+      - series: qsyncd_server_workers_configured{job="qsyncd", instance="a"}
+        values: 2x40
+      - series: qsyncd_server_worker_restarts_total{job="qsyncd", instance="a"}
+        values: 0 0 1x7 2 3 4 5x27
+    alert_rule_test:
+      - {alertname: QsyncdServerWorkerDown, eval_time: 4m, exp_alerts: []}
+      - alertname: QsyncdServerWorkerDown
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: qsyncd, instance: a}
+            exp_annotations:
+              summary: The server of a has lost a worker
+              runbook_url: docs/troubleshooting.md#clients-get-no-time
+      - {alertname: QsyncdServerWorkerDown, eval_time: 35m, exp_alerts: []}
+
+  - name: QsyncdServerOverloaded, a few drops are quiet
+    interval: 1m
+    input_series:
+      - series: qsyncd_server_overflows_total{job="qsyncd", instance="a"}
+        values: 0+10x19 200+500x19 10200x15
+      - series: qsyncd_server_requests_total{job="qsyncd", instance="a", result="served"}
+        values: 0+6000x55
+    alert_rule_test:
+      - {alertname: QsyncdServerOverloaded, eval_time: 19m, exp_alerts: []}
+      - alertname: QsyncdServerOverloaded
+        eval_time: 38m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: qsyncd, instance: a}
+            exp_annotations:
+              summary: The server of a drops over 1% of its requests
+              runbook_url: docs/troubleshooting.md#the-server-is-overloaded
+      - {alertname: QsyncdServerOverloaded, eval_time: 50m, exp_alerts: []}
+
+  - name: QsyncdServerRefusing, strangers do not count
+    interval: 1m
+    input_series:
+      - series: qsyncd_server_requests_total{job="qsyncd", instance="a", result="served"}
+        values: 0+60x120
+      - series: qsyncd_server_requests_total{job="qsyncd", instance="a", result="denied"}
+        values: 0+6000x120
+      - series: qsyncd_server_requests_total{job="qsyncd", instance="a", result="rate_limited"}
+        values: 0x39 0+600x49 30000x30
+    alert_rule_test:
+      - {alertname: QsyncdServerRefusing, eval_time: 39m, exp_alerts: []}
+      - alertname: QsyncdServerRefusing
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: info, job: qsyncd, instance: a}
+            exp_annotations:
+              summary: The server of a refuses most requests of its allowed clients
+              runbook_url: docs/troubleshooting.md#clients-get-no-time
+      - {alertname: QsyncdServerRefusing, eval_time: 115m, exp_alerts: []}
+
+  - name: QsyncdCertificateExpiring, until it is renewed
+    interval: 1m
+    input_series:
+      - series: qsyncd_server_certificate_expiry_timestamp_seconds{job="qsyncd", instance="a"}
+        values: 605400x19 7776000x5
+      - series: qsyncd_server_certificate_expiry_timestamp_seconds{job="qsyncd", instance="b"}
+        values: 0x25
+    alert_rule_test:
+      - {alertname: QsyncdCertificateExpiring, eval_time: 9m, exp_alerts: []}
+      - alertname: QsyncdCertificateExpiring
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: qsyncd, instance: a}
+            exp_annotations:
+              summary: The NTS certificate of a expires in 6d 23h 52m 0s
+              runbook_url: docs/troubleshooting.md#the-nts-certificate-is-unusable
+      - {alertname: QsyncdCertificateExpiring, eval_time: 22m, exp_alerts: []}
+
+  - name: QsyncdCertificateUnusable, it expires, and its successor cannot be loaded at first
+    interval: 1m
+    input_series:
+      - series: qsyncd_server_certificate_expiry_timestamp_seconds{job="qsyncd", instance="a"}
+        values: 300x7 0x7 7776000x5
+    alert_rule_test:
+      - {alertname: QsyncdCertificateUnusable, eval_time: 4m, exp_alerts: []}
+      - alertname: QsyncdCertificateUnusable
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: qsyncd, instance: a}
+            exp_annotations:
+              summary: The NTS certificate of a has expired or cannot be loaded
+              runbook_url: docs/troubleshooting.md#the-nts-certificate-is-unusable
+      - {alertname: QsyncdCertificateUnusable, eval_time: 17m, exp_alerts: []}
