@@ -129,6 +129,13 @@ class _Script:
         change = {"key_generation": 1, "sends_nak": self._random.random() < 0.5}
         return [self._event("server", server=name, change=change) for name in self._some(kinds=("nts",))]
 
+    def lost_grants(self):
+        """A unicast master denies, cancels, ignores or forgets its grants for a while."""
+        names = [server["name"] for server in self._layout.honest if "negotiation" in server][:1]
+        change = {"negotiation": self._random.choice(("deny", "cancel", "ignore", "forget"))}
+        for_s = size(self._random, 0.5, 20) * self._poll_s
+        return self._spell(names, change, {"negotiation": "grant"}, for_s=for_s)
+
     def glitch(self):
         return self._lie(self._some())
 

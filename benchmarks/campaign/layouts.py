@@ -124,6 +124,42 @@ def ptp(random):
     return Layout(2.0**interval, [{"kind": "ptp", "interface": "eth0"}], masters)
 
 
+def _on_layer_2(layout):
+    for number, master in enumerate(layout.honest):
+        master["address"] = f"02:00:00:00:00:{number:02x}"
+    layout.sources[0]["transport"] = "l2"
+
+
+def peer_delay(random):
+    """A lone master may be behind a bridge whose clock runs free. Two both answer, as behind a switch."""
+    layout = ptp(random)
+    keys = {"delay_mechanism": "p2p", "delay_interval": layout.honest[0]["delay_interval"]}
+    if random.random() < 0.7:
+        _on_layer_2(layout)
+        keys["major_sdo_id"] = random.choice((0, 1))
+    for master in layout.honest:
+        master |= keys | {"turnaround_seconds": size(random, 1e-5, 1e-2)}
+        if len(layout.honest) == 1 and random.random() < 0.6:
+            master["neighbour_drift_ppm"] = signed(random, 1, 100)
+    layout.sources[0] |= keys
+    return layout
+
+
+def unicast(random):
+    """Grants are short, so that they expire in an outage and are often renewed."""
+    layout = ptp(random)
+    (source,), first = layout.sources, layout.honest[0]
+    if random.random() < 0.3:
+        _on_layer_2(layout)
+    for master in layout.honest:
+        master |= {"negotiation": "grant", "longest_grant_seconds": random.choice((20, 60, 1000))}
+        master["network"]["duplication"] = random.choice((0, 0.05))
+    source |= {key: first[key] for key in ("sync_interval", "announce_interval", "delay_interval")}
+    source |= {"unicast_masters": [master["address"] for master in layout.honest]}
+    source["master_selection"] = random.choice(("ieee1588", "g.8275"))
+    return layout
+
+
 def phc(random):
     poll = random.choice((1, 2, 3, 4))
     clock = {"kind": "phc", "name": "phc", "busy_share": random.choice((0, 0.1))}
@@ -146,7 +182,7 @@ def gps(random):
 
 def mixed(random):
     """A device, with NTP servers to check it."""
-    device = random.choice((ptp, phc, gps))(random)
+    device = random.choice((ptp, peer_delay, unicast, phc, gps))(random)
     layout = _polled(random, "ntp", random.choice((1, 2)), liars=0, polls=((2, 2), (3, 3), (4, 4)))
     layout.poll_s = max(layout.poll_s, device.poll_s)
     layout.sources += device.sources
@@ -159,5 +195,5 @@ def spare_for(random, server):
     return _server(random, server["kind"], random.choice(("198.51.100.1", "2001:db8:1::1")), "")
 
 
-LAYOUTS = {ntp: 9, nts: 3, pool: 2, ptp: 2, phc: 1, gps: 1, mixed: 2}
+LAYOUTS = {ntp: 9, nts: 3, pool: 2, ptp: 2, peer_delay: 2, unicast: 2, phc: 1, gps: 1, mixed: 2}
 """With their shares of the runs. Few sources are the hard case, and the cheap one."""

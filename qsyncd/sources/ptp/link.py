@@ -3,7 +3,7 @@
 With peer delay, the correction of a Sync covers its whole path but for the last link, and nothing ever goes
 to the master. The neighbour's timestamps may be on any timescale, so they give only the link's round trip.
 A Sync that took no longer than that round trip caps the master's time, just as a Delay_Req would. So each
-round trip is added to the least delayed of the recent Syncs, at the instant of that Sync.
+round trip is added to the latest Sync, with as much as the recent ones show that Sync to have been late.
 """
 
 from collections import deque
@@ -44,6 +44,6 @@ def outbound_leg(
         return None
     recent = list(syncs.legs)[-_CANDIDATES:]
     raw_ns, reference_ns = recent[-1]
-    best = max(recent, key=lambda leg: leg.reference_ns - reference_ns - (leg.raw_ns - raw_ns) * (1 + rate))
+    lateness_ns = max(leg.reference_ns - reference_ns - (leg.raw_ns - raw_ns) * (1 + rate) for leg in recent)
     round_trip_ns = elapsed_ns * (1 + (rate if neighbour_rate is None else neighbour_rate)) - turnaround_ns
-    return Leg(best.raw_ns, best.reference_ns + round(round_trip_ns))
+    return Leg(raw_ns, reference_ns + round(lateness_ns + round_trip_ns))
