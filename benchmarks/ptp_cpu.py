@@ -1,6 +1,6 @@
-"""CPU time of the installed daemon while ptp4l sends it 16 Sync messages a second.
+"""CPU time of the installed daemon while ptp4l sends it 16 or 128 Sync messages a second.
 
-Run it as root, after `make test-system`; it exits 1 if a figure is over 2% of a core:
+Run it as root, after `make test-system`; it exits 1 if a figure is over 2% of a core at 16, or 5% at 128:
 
     python -m benchmarks.ptp_cpu --seconds 120
 """
@@ -10,56 +10,76 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import click
 
 from benchmarks.footprint import cpu_s
 from tests.system.daemon import Daemon
-from tests.system.linuxptp import MASTER, Ptp4l, join, ptp_source
+from tests.system.linuxptp import MASTER, Ptp4l, join, ptp_source, source_of
 from tests.system.network import Namespace
 
-BUDGET = 0.02
+BUDGETS = {-4: 0.02, -7: 0.05}
+"""By the log2 interval of Sync."""
 WARM_UP_S = 40
-LEAST_SAMPLES_PER_S = 16
-"""ptp4l sends fewer when it is starved, and the figure would then flatter the daemon."""
-
-# What the master does: the log2 interval that it asks between delay requests.
-SETUPS = {"allows 1 Delay_Req/s": 0, "allows 16 Delay_Req/s": -4}
+LEAST_SHARE = 0.9
+"""Of the Syncs that ptp4l should send, and of the 16 a second to be used. With fewer the figure flatters."""
 
 
-def start(stack, folder, delay_interval):
+class Setup(NamedTuple):
+    sync_interval: int
+    master: str
+    source: str = ""
+
+
+SETUPS = {
+    "16 Sync/s, allows 1 Delay_Req/s": Setup(-4, "logMinDelayReqInterval 0"),
+    "16 Sync/s, allows 16 Delay_Req/s": Setup(-4, "logMinDelayReqInterval -4"),
+    "128 Sync/s, UDP multicast": Setup(-7, "logMinDelayReqInterval -7"),
+    "128 Sync/s, layer 2 with peer delay": Setup(
+        -7, "network_transport L2\ndelay_mechanism P2P", 'transport = "l2"\ndelay_mechanism = "p2p"'
+    ),
+    "128 Sync/s, negotiated unicast": Setup(
+        -7,
+        "unicast_listen 1\ninhibit_multicast_service 1",
+        'unicast_masters = ["192.0.2.2"]\nsync_interval = -7\ndelay_interval = -7',
+    ),
+}
+
+
+def start(stack, folder, setup):
     client, server = (stack.enter_context(Namespace(folder)) for _ in range(2))
     join(client, server)
-    Ptp4l(
-        server,
-        MASTER,
-        "logAnnounceInterval 1",
-        "logSyncInterval -4",
-        f"logMinDelayReqInterval {delay_interval}",
-    )
-    return Daemon(client, ptp_source())
+    master = Ptp4l(server, MASTER, f"logSyncInterval {setup.sync_interval}", profile=setup.master)
+    return master, Daemon(client, ptp_source(setup.source))
+
+
+def read(master, daemon):
+    return master.counted("tx_Sync"), source_of(daemon).accepted, cpu_s(daemon.process.pid), time.monotonic()
 
 
 def measure(seconds):
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        daemons = {name: start(stack, folder, interval) for name, interval in SETUPS.items()}
+        pairs = {name: start(stack, folder, setup) for name, setup in SETUPS.items()}
         time.sleep(WARM_UP_S)
-
-        def read(daemon):
-            return daemon.ask("sources")[0]["accepted"], cpu_s(daemon.process.pid), time.monotonic()
-
-        before = {name: read(daemon) for name, daemon in daemons.items()}
+        before = {name: read(*pair) for name, pair in pairs.items()}
         time.sleep(seconds)
         rows = {}
-        for name, daemon in daemons.items():
-            legs, used_s, elapsed_s = (b - a for a, b in zip(before[name], read(daemon), strict=True))
+        for name, (master, daemon) in pairs.items():
+            syncs, legs, used_s, elapsed_s = (
+                b - a for a, b in zip(before[name], read(master, daemon), strict=True)
+            )
             if not daemon.status()["synchronized"]:
                 raise click.ClickException(f"{name} is not synchronized:\n{daemon.log()}")
-            if legs / elapsed_s < LEAST_SAMPLES_PER_S:
+            if min(syncs * 2.0 ** SETUPS[name].sync_interval, legs / 16) < LEAST_SHARE * elapsed_s:
                 raise click.ClickException(
-                    f"only {legs / elapsed_s:.1f} samples came each second; run it on a quieter machine"
+                    f"{name}: only {syncs} Syncs and {legs} samples came; run it on a quieter machine"
                 )
-            rows[name] = {"core_share": used_s / elapsed_s, "samples_per_second": legs / elapsed_s}
+            rows[name] = {
+                "core_share": used_s / elapsed_s,
+                "syncs_per_second": syncs / elapsed_s,
+                "samples_per_second": legs / elapsed_s,
+            }
         return rows
 
 
@@ -75,9 +95,10 @@ def main(seconds, as_json):
     else:
         for name, row in rows.items():
             click.echo(
-                f"{name:22}{row['core_share']:7.2%} of a core, {row['samples_per_second']:.1f} samples/s"
+                f"{name:36}{row['core_share']:7.2%} of a core, {row['syncs_per_second']:.1f} Sync/s sent, "
+                f"{row['samples_per_second']:.1f} samples/s"
             )
-    sys.exit(any(row["core_share"] > BUDGET for row in rows.values()))
+    sys.exit(any(row["core_share"] > BUDGETS[SETUPS[name].sync_interval] for name, row in rows.items()))
 
 
 if __name__ == "__main__":

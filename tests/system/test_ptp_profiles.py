@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.system.daemon import Daemon
+from tests.system.daemon import QSYNCD, Daemon
 from tests.system.linuxptp import (
     DRIFTING,
     MASTER,
@@ -155,6 +155,25 @@ def test_only_the_chosen_unicast_master_sends_time(sites, errors_s):
     before = [master.counted("tx_Sync", "-d", "44") for master in (site.first, site.second)]
     site.daemon.wait_for(lambda: site.first.counted("tx_Sync", "-d", "44") > before[0] + 16, "more Syncs")
     assert site.second.counted("tx_Sync", "-d", "44") == before[1]
+
+
+def test_doctor_names_each_profile_that_it_hears(sites, errors_s):
+    expected = {
+        "default": "domain 0 over UDP/IPv4, which looks like the default profile: master",
+        "AES67": "looks like AES67",
+        "SMPTE": "domain 127 over UDP/IPv4, which looks like SMPTE ST 2059-2",
+        "802.1AS": "looks like IEEE 802.1AS: master 020000.fffe.000001 of class 248, 8 Sync/s, peer delay",
+        "G.8275.1": 'set profile = "g.8275.1", domain = 24',
+    }
+    doctors = {}
+    for name in expected:
+        site = sites[name]
+        config = site.daemon.folder / "doctor.toml"
+        config.write_text(f'[daemon]\ncontrol_socket = "{site.daemon.socket}"\n{ptp_source()}')
+        doctors[name] = site.namespace.start(QSYNCD, "doctor", "--config", config)
+    for name, doctor in doctors.items():
+        doctor.wait()
+        assert expected[name] in " ".join(doctor.log().split())
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -35,9 +35,10 @@ def recognizes(path: Path, text: str) -> bool:
     directives = list(islice(lines(path, text), MAX_DIRECTIVES))
     sections = {directive.arguments[0].lower() for directive in directives if directive.name == "["}
     names = {RENAMED.get(directive.name, directive.name) for directive in directives}
+    known = "ptp" in path.name or names & {*_HANDLED, *UNSUPPORTED, *NOT_NEEDED}
     if "[source" in sections:
         return False
-    return bool(names & {*KEYS, *_ROLE} or TABLE in sections or (GLOBAL in sections and "ptp" in path.name))
+    return bool(names & {*KEYS, *_ROLE} or TABLE in sections or (GLOBAL in sections and known))
 
 
 def translate(
@@ -112,6 +113,12 @@ class _Translator:
                 f"{self._draft.origin}: the port {interface} cannot be carried over: {error}", 600
             )
             raise ConfigError(problem) from None
+        if "unicast_masters" not in keys and self._value(options, "inhibit_multicast_service", integer, 0):
+            self._draft.warn_of(
+                interface,
+                "{} has no table of unicast masters, though its network seems to have no multicast; "
+                "list them in unicast_masters",
+            )
         if keys["timestamping"] == "hardware":
             self._draft.warn(
                 "qsyncd steers the system clock and leaves the card's clock running free; stop ptp4l and "

@@ -39,7 +39,8 @@ class Key(NamedTuple):
 
 
 _HARDWARE = dict.fromkeys(("hardware", "onestep", "p2p1step", "legacy"), "hardware")
-_MECHANISMS = 'qsyncd has only E2E and P2P, and uses E2E here; set delay_mechanism = "p2p" if that is wrong'
+_MECHANISMS = {"E2E": "e2e", "P2P": "p2p", "COMMON_P2P": "p2p"}
+_NO_SUCH_MECHANISM = 'qsyncd has only E2E and P2P, and uses E2E; set delay_mechanism = "p2p" if need be'
 
 KEYS = {
     "domainnumber": Key("domain", "0"),
@@ -47,7 +48,7 @@ KEYS = {
     "udp6_scope": Key("ipv6_scope", "14"),
     "ptp_dst_mac": Key("destination_mac", FORWARDED_MAC, str.lower),
     "transportspecific": Key("major_sdo_id", "0"),
-    "delay_mechanism": Key("delay_mechanism", "E2E", _one_of({"E2E": "e2e", "P2P": "p2p"}, _MECHANISMS)),
+    "delay_mechanism": Key("delay_mechanism", "E2E", _one_of(_MECHANISMS, _NO_SUCH_MECHANISM)),
     "hybrid_e2e": Key("delay_requests", "0", lambda word: "unicast" if integer(word) else "multicast"),
     "logmindelayreqinterval": Key("delay_interval", "0"),
     "logminpdelayreqinterval": Key("delay_interval", "0"),

@@ -155,7 +155,7 @@ class PeerDelay:
         if response is None or (response.flags & TWO_STEP and answer.follow_up is None):
             return None
         if exchange.sent_ns is None or not answer.received_ns:
-            raise DroppedError("no_hardware_timestamp")
+            raise DroppedError("mixed_timestamps")
         if (self.crowded or len(exchange.answers) > 1) and message.sender[:CLOCK_BYTES] != master[
             :CLOCK_BYTES
         ]:

@@ -7,7 +7,7 @@ from qsyncd.clock.protocol import Reading, Setting
 from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Measurement
 from qsyncd.sim import Scenario, Simulation
-from qsyncd.sources.base import Context, Received, Send
+from qsyncd.sources.base import Answered, Context, Received, Send
 from qsyncd.sources.ptp.client import PtpClient
 from qsyncd.sources.ptp.messages import Announcement, Kind, Message, encode_timestamp
 
@@ -26,6 +26,10 @@ def measurements(outputs):
     return [output for output in outputs if isinstance(output, Measurement)]
 
 
+def sent(outputs):
+    return [Message.decode(output.data) for output in outputs if isinstance(output, Send)]
+
+
 def simulation(*servers, seconds=60, **tables):
     """A quiet LAN. A server is a PTP master unless it says otherwise."""
     network = {"delay_seconds": 20e-6, "jitter_seconds": 2e-6} | tables.pop("network", {})
@@ -40,6 +44,8 @@ class Rig:
         self.client = PtpClient(PtpSettings(interface="eth0", **keys), Context(Random(1)))
         self.health = self.client.health
         self.raw_ns = 0
+        self.host = "192.0.2.9"
+        """From where messages come."""
         self._announced = 0
         self.client.wake(reading(0))
 
@@ -55,10 +61,16 @@ class Rig:
     def handle(self, event):
         return self.client.handle(reading(self.raw_ns), event)
 
+    def open(self):
+        """Find the interface, and return what it opens."""
+        return self.handle(Answered("interface", 1))
+
     def datagram(self, data, channel="general", **keys):
-        return self.handle(Received(channel, data, self.raw_ns, Address("192.0.2.9", 320), **keys))
+        return self.handle(Received(channel, data, self.raw_ns, Address(self.host, 320), **keys))
 
     def receive(self, kind, sequence, body, sender=1, **fields):
+        settings = self.client.settings
+        fields = {"domain": settings.domain, "profile": settings.major_sdo_id} | fields
         message = Message(kind, port(sender), sequence, body, **fields)
         return self.datagram(message.encode(), "event" if kind < Kind.FOLLOW_UP else "general")
 

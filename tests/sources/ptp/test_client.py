@@ -8,7 +8,16 @@ from hypothesis import strategies as st
 from qsyncd.address import Address
 from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Leg
-from qsyncd.sources.base import Answered, Close, Failed, Open, Received, ReferenceChanged, Transmitted
+from qsyncd.sources.base import (
+    Answered,
+    Close,
+    Failed,
+    Open,
+    Received,
+    ReferenceChanged,
+    Traffic,
+    Transmitted,
+)
 from qsyncd.sources.ptp.exchange import DelayRequests
 from qsyncd.sources.ptp.masters import MAX_MASTERS
 from qsyncd.sources.ptp.messages import (
@@ -177,6 +186,43 @@ def test_each_quality_outranks_all_after_it(deciding):
     assert rig.master == 2
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "keys"),
+    [
+        ({"priority1": 1, "clock_class": 7}, {"clock_class": 6}, {}),
+        ({"priority2": 9}, {"priority2": 8}, {"preferred_masters": ["000000.0000.000001"]}),
+        ({}, {"steps_removed": 9}, {"preferred_masters": ["000000.0000.000002"]}),
+        ({"clock_class": 6, "steps_removed": 2}, {"clock_class": 6, "steps_removed": 1}, {}),
+        ({"grandmaster": port(9)[:8]}, {"steps_removed": 5}, {}),
+    ],
+    ids=["no priority1", "priority2", "local priority", "nearest if traceable", "identity if not"],
+)
+def test_g_8275_chooses_the_second(first, second, keys):
+    rig = Rig(profile="g.8275.1", **keys)
+    rig.announce(1, **first)
+    rig.announce(2, **second)
+    assert rig.master == 2
+
+
+def test_802_1as_takes_one_announce_unless_there_is_no_grandmaster():
+    rig = Rig(profile="802.1as")
+    rig.announce(times=1)
+    assert rig.master == 1
+    rig.announce(times=1, priority1=255)
+    rig.wait(1)
+    assert rig.master is None
+    assert "priority1 is 255" in rig.health.problem
+
+
+def test_layer_2_sends_to_the_profiles_group_and_asks_the_card_only_for_event_messages():
+    rig = Rig(profile="g.8275.1", timestamping="auto")
+    cards = {output.channel: output.card for output in rig.open()}
+    assert cards == {"event": (Traffic.PTP_LAYER_2, "eth0"), "general": None, "udpv4": None, "udpv6": None}
+    rig.announce()
+    send = rig.wait(1)[0]
+    assert (send.to.host, Message.decode(send.data).domain) == ("01:80:c2:00:00:0e", 24)
+
+
 def test_fails_over_after_the_announce_timeout(rig):
     for _ in range(5):
         rig.announce(2, times=1)
@@ -257,6 +303,7 @@ def test_a_rejected_master_gives_way_only_if_there_is_another(rig):
         ({}, {"header": {"profile": 2}}, "profile", "majorSdoId 2"),
         ({}, {"header": {"flags": ALTERNATE_MASTER}}, "unexpected", "no PTP master"),
         ({}, {"steps_removed": 255}, "malformed", "no PTP master"),
+        ({"max_steps_removed": 2}, {"steps_removed": 2}, "steps_removed", "raise max_steps_removed"),
         ({"max_clock_class": 7}, {"clock_class": 52}, "clock_class", "class is 52"),
         ({"masters": ["00:00:00:00:00:00:00:02"]}, {}, "unlisted", "000000.0000.000001 is not in"),
     ],

@@ -14,6 +14,12 @@ MASTERS = {
     "duplicates": {"network": {"duplication": 0.3}},
     "IPv6": {"address": "2001:db8::1"},
     "another domain": {"domain": 24},
+    "layer 2": {"address": "02:00:00:00:00:01"},
+    "peer delay": {"delay_mechanism": "p2p", "residence_seconds": 0.002},
+    "one-step peer delay": {"delay_mechanism": "p2p", "two_step": False},
+    "802.1AS": {"address": "02:00:00:00:00:01", "delay_mechanism": "p2p", "major_sdo_id": 1},
+    "slow bridge": {"delay_mechanism": "p2p", "neighbour_drift_ppm": 500, "turnaround_seconds": 0.05},
+    "unicast with short grants": {"negotiation": "grant", "longest_grant_seconds": 8},
 }
 
 
@@ -63,6 +69,34 @@ def test_fails_over_and_back_with_no_upset():
     best, second = (clock_text(server.identity) for server in run.scenario.server)
     followed = [run.run(until_s).snapshot().sources[0].reference_id for until_s in (49, 60, 110)]
     assert followed == [best, second, best]
+    assert run.summary().max_error_seconds < 10e-6
+
+
+@pytest.mark.parametrize("mechanism", ["e2e", "p2p"])
+def test_a_known_asymmetry_is_cancelled(mechanism):
+    keys, network = {"delay_mechanism": mechanism}, {"down": {"delay_seconds": 100e-6}}
+    source = {"kind": "ptp", "interface": "eth0", "asymmetry_seconds": 40e-6} | keys
+    assert simulation(keys, network=network, source=[source]).run().summary().max_error_seconds < 5e-6
+
+
+def test_with_peer_delay_late_syncs_neither_break_the_bound_nor_look_like_jumps():
+    run = simulation({"delay_mechanism": "p2p"}, seconds=150, network={"jitter_seconds": 40e-6}).run()
+    assert run.summary().rows_outside_bound == 0
+    assert not [line.text for line in run.log if line.time_s > 10]
+
+
+@pytest.mark.parametrize(("trouble", "by_s"), [("cancel", 43), ("deny", 55), ("ignore", 60)])
+def test_turns_to_the_next_unicast_master(trouble, by_s):
+    masters = [
+        {"address": f"192.0.2.{n}", "priority2": n, "negotiation": "grant", "longest_grant_seconds": 10}
+        for n in (1, 2)
+    ]
+    source = {"kind": "ptp", "interface": "eth0", "unicast_masters": ["192.0.2.2", "192.0.2.1"]}
+    event = {"kind": "server", "server": "192.0.2.1", "at_seconds": 40, "change": {"negotiation": trouble}}
+    run = simulation(*masters, seconds=75, source=[source], event=[event])
+    followed = [run.run(until_s).snapshot().sources[0].reference_id for until_s in (39, by_s)]
+    assert followed == [clock_text(server.identity) for server in run.scenario.server]
+    assert run.run().snapshot().sources[0].state == "selected"
     assert run.summary().max_error_seconds < 10e-6
 
 
