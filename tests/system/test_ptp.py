@@ -46,24 +46,29 @@ def test_locks_in_monitor_mode_and_only_asks_for_delay(namespace, server):
     assert master.counted("rx_Announce") == master.counted("rx_Sync") == 0
 
 
-@pytest.mark.parametrize(
-    ("transport", "requests"), [("UDPv4", "unicast"), ("UDPv6", "multicast"), ("UDPv6", "unicast")]
-)
-def test_pulls_in_a_drifting_clock(namespace, server, transport, requests):
-    Ptp4l(server, MASTER, f"network_transport {transport}", "hybrid_e2e 1")
-    keys = f'transport = "{transport}"\ndelay_requests = "{requests}"\ndelay_interval = -2'
-    daemon = Daemon(namespace, DRIFTING + ptp_source(keys), arguments=())
-    daemon.wait_synchronized()
-    daemon.wait_for(lambda: median_error_s(daemon, 5) < 5e-6, "a median error under 5 µs")
+def multicast_received(host, transport):
     if transport == "UDPv6":
-        counters = dict(line.split() for line in server.run("cat", "/proc/net/snmp6").stdout.splitlines())
-        multicast = int(counters["Ip6InMcastPkts"])
-    else:
-        names, values = (
-            x.split() for x in server.run("grep", "^IpExt", "/proc/net/netstat").stdout.splitlines()
-        )
-        multicast = int(values[names.index("InMcastPkts")])
-    assert (multicast < daemon.ask("sources")[0]["sent"] / 2) == (requests == "unicast")
+        counters = dict(line.split() for line in host.run("cat", "/proc/net/snmp6").stdout.splitlines())
+        return int(counters["Ip6InMcastPkts"])
+    names, values = (x.split() for x in host.run("grep", "^IpExt", "/proc/net/netstat").stdout.splitlines())
+    return int(values[names.index("InMcastPkts")])
+
+
+def test_pulls_in_a_drifting_clock(new_namespace):
+    """The cases run side by side."""
+    started = {}
+    for transport, requests in [("UDPv4", "unicast"), ("UDPv6", "multicast"), ("UDPv6", "unicast")]:
+        join(client := new_namespace(), server := new_namespace())
+        Ptp4l(server, MASTER, f"network_transport {transport}", "hybrid_e2e 1")
+        keys = f'transport = "{transport}"\ndelay_requests = "{requests}"\ndelay_interval = -2'
+        started[transport, requests] = server, Daemon(client, DRIFTING + ptp_source(keys), arguments=())
+    daemons = [daemon for _, daemon in started.values()]
+    for daemon in daemons:
+        daemon.wait_synchronized()
+    daemons[0].wait_for(lambda: max(median_errors_s(daemons, 5)) < 5e-6, "median errors under 5 µs")
+    for (transport, requests), (server, daemon) in started.items():
+        few = multicast_received(server, transport) < daemon.ask("sources")[0]["sent"] / 2
+        assert few == (requests == "unicast"), transport
 
 
 def test_follows_the_better_master_fails_over_and_ignores_another_domain(namespace, new_namespace):
@@ -93,21 +98,24 @@ def test_chooses_between_masters_that_both_keep_sending(namespace, new_namespace
     wait_following(daemon, worse)
 
 
-@pytest.mark.parametrize(
-    ("lines", "reason"),
-    [
-        (["delay_mechanism P2P"], "peer delay mechanism"),
-        (["network_transport L2"], 'set transport = "l2"'),
-        (["network_transport L2", "delay_mechanism P2P", "transportSpecific 1"], "802.1AS"),
-        (["network_transport UDPv6"], 'set transport = "udpv6"'),
-        (["domainNumber 24"], "set domain = 24"),
-    ],
-)
-def test_names_what_it_cannot_follow(namespace, server, lines, reason):
-    Ptp4l(server, MASTER, *lines)
-    daemon = Daemon(namespace, ptp_source())
-    assert wait_reason(daemon, reason).state == "unreachable"
-    assert not daemon.status()["synchronized"]
+def test_names_the_key_for_a_master_that_it_is_not_set_to_follow(new_namespace):
+    """The cases run side by side, as each takes the 12 s that a master is given to appear."""
+    cases = [
+        ("delay_mechanism P2P", "", 'set delay_mechanism = "p2p"'),
+        ("network_transport L2", "", 'set transport = "l2"'),
+        ("network_transport L2\ndelay_mechanism P2P\ntransportSpecific 1", "", 'set profile = "802.1as"'),
+        ("network_transport UDPv6", "", 'set transport = "udpv6"'),
+        ("network_transport UDPv4", 'transport = "l2"', 'set transport = "udpv4"'),
+        ("domainNumber 24", "", "set domain = 24"),
+    ]
+    daemons = {}
+    for lines, keys, reason in cases:
+        join(client := new_namespace(), server := new_namespace())
+        Ptp4l(server, MASTER, lines)
+        daemons[reason] = Daemon(client, ptp_source(keys))
+    for reason, daemon in daemons.items():
+        assert wait_reason(daemon, reason).state == "unreachable"
+        assert not daemon.metrics()["qsyncd_synchronized"]
 
 
 def test_picks_up_an_interface_that_appears_and_is_made_anew(namespace, new_namespace):

@@ -147,6 +147,8 @@ class PtpClient(Source):
     def _why_no_master(self, raw_ns: int) -> str:
         if symptom := self._diagnostics.symptom(raw_ns):
             return symptom
+        if self._unicast and (error := self._network.send_error):
+            return f"cannot send to a unicast master: {error}; check the interface's address and routes"
         if self._unicast:
             return self._unicast.why_no_master(raw_ns)
         has_peer = bool(self._peer and self._peer.is_answered)

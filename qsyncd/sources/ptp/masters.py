@@ -63,6 +63,8 @@ class MasterTable:
         known = self._masters.get(message.sender)
         if known and known.sequence == message.sequence:
             raise DroppedError("duplicate")
+        if known and known.host != host and self._settings.unicast_masters:
+            raise DroppedError("duplicate")  # it has two addresses in the table, and its grants stay with one
         window_ns = timeout_ns * _QUALIFYING_INTERVALS // self._timeout_intervals
         qualified = known is not None or self._settings.major_sdo_id == GPTP
         master = Master(

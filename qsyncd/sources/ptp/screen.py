@@ -69,7 +69,8 @@ class Screen:
 
     def _check_network(self, raw_ns: int, message: Message, channel: str) -> None:
         settings = self._settings
-        if message.profile == GPTP and settings.major_sdo_id != GPTP:
+        transport = channel if channel in TRANSPORTS else settings.transport
+        if transport == "l2" and message.profile == GPTP and settings.major_sdo_id != GPTP:
             self._note(Symptom.GPTP, raw_ns)
         if channel in TRANSPORTS:
             self._note(Symptom.LAYER_2 if channel == "l2" else Symptom.UDP, raw_ns, channel)

@@ -179,8 +179,21 @@ def test_what_it_did_not_ask_for_changes_nothing(rig):
     assert rig.sync(2, **HEADER)
 
 
-def test_no_route_to_one_master_closes_no_socket(rig):
+def test_a_master_with_two_addresses_keeps_the_first():
+    rig = asking(FIRST, SECOND)
+    rig.wait(0)
+    for rig.host in (FIRST, SECOND):
+        body = encode_signaling(rig.client.port, [Tlv(Action.GRANT, Kind.ANNOUNCE, 0, 60)])
+        rig.receive(Kind.SIGNALING, 0, body, **HEADER)
+        rig.announce(header=HEADER)
+    assert {host for host, _, _ in signals(rig.wait(0))} == {FIRST}
+
+
+def test_no_route_closes_no_socket_and_is_explained():
+    rig = asking(FIRST)
+    rig.wait(13)
     assert not rig.handle(Failed("general", "network is unreachable"))
+    assert "cannot send to a unicast master: network is unreachable" in rig.health.problem
 
 
 def test_a_stop_cancels_every_grant(rig):
