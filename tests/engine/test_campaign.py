@@ -140,7 +140,25 @@ def test_a_jump_forward_may_be_a_deleted_second_from_a_second_before_midnight(be
 
 
 def test_a_command_that_was_run_before_the_stated_time_is_not_blamed_for_a_recovering_source():
-    verdict = CheckedRun(plan_for(2530)).run()
+    """Both masters are years ahead at first, and the better one is just back when the faults end."""
+    slow = {"kind": "ptp", "sync_interval": 3, "announce_interval": 3, "delay_interval": 3}
+    masters = [
+        slow
+        | {"name": f"master{n}", "address": f"192.0.2.20{n}", "priority1": n, "two_step": bool(n)}
+        | {"network": {"delay_seconds": delay_s, "jitter_seconds": jitter_s, "loss": 0.02}}
+        for n, (delay_s, jitter_s) in enumerate([(870e-6, 30e-6), (134e-6, 3e-6)])
+    ]
+    events = [
+        {"kind": "server", "at_seconds": at_s, "change": {"offset_seconds": offset_s}}
+        for at_s, offset_s in ((0, 3.6e8), (62.66, 0))
+    ]
+    events += [
+        {"kind": "outage", "server": "master0", "at_seconds": 28.7, "duration_seconds": 100.03},
+        {"kind": "suspend", "at_seconds": 108.68, "duration_seconds": 11.49},
+    ]
+    scenario = Scenario(seed=2530, server=masters, event=events, duration_seconds=129.73, sample_seconds=3)
+    verdict = CheckedRun(Plan(scenario, "ptp", [], 8, {m["name"]: (0, 62.66) for m in masters}, False)).run()
+    assert verdict.counts["runs repeated with the whole stated time before the command"] == 1
     assert verdict.failures == {}
     assert verdict.counts["commands"] == 1
 
