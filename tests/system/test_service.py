@@ -240,8 +240,8 @@ def test_another_copy_with_an_odd_path_opens_the_sandbox_for_new_settings(host):
     host.wait_for(lambda: 'qsyncd_source_offset_seconds{source="/dev/ptp0"}' in host.metrics(), "a reading")
     assert ":319 " in host.run("ss -uan").stdout
     assert host.run("stat -L -c %F:%G /run/chrony.ttyS1.sock").stdout == "socket:dialout\n"
-    maps = f"cat /proc/{host.show('MainPID')}/maps"
-    host.wait_for(lambda: "SYSV4e545030" in host.run(maps).stdout, "the segment NTP0 to be attached")
+    last_readers, pid = "awk '{print $6}' /proc/sysvipc/shm", host.show("MainPID")
+    host.wait_for(lambda: pid in host.run(last_readers).stdout.split(), "the daemon to read the segment")
     now = f"{AS_NOBODY} /opt/qsyncd/bin/python -c 'import qsyncd; print(qsyncd.now().good)'"
     host.wait_for(lambda: host.run(now).stdout == "True\n", "the bound to be published")
 
