@@ -93,6 +93,7 @@ class SegmentSettings(ReferenceSettings):
     present: bool = Field(True, description="The segment exists. One that returns is empty.")
     interval_seconds: float = Field(1.0, ge=0.01, le=1024, description="The time between samples.")
     noise_seconds: float = Field(200e-9, ge=0, le=0.5, description="The standard deviation of a sample.")
+    delay_seconds: float = Field(0.0, ge=0, le=10, description="How late a sample is, as serial time is.")
     mode: int = Field(1, ge=0, le=1, description="The writer's protocol.")
     torn_share: float = Field(0.0, ge=0, le=1, description="The share of readings that meet a write.")
     announces_leap: bool = Field(False, description="It sets the leap indicator on the day.")
@@ -137,6 +138,7 @@ class Segment(Reference[SegmentSettings]):
 
     def _sample(self) -> Sample:
         settings, world = self.settings, self.world
-        time_ns = world.utc_ns() + self.error_ns() + nanoseconds(self.random.gauss(0, settings.noise_seconds))
+        late_s = self.random.gauss(settings.delay_seconds, settings.noise_seconds)
+        time_ns = world.utc_ns() + self.error_ns() - nanoseconds(late_s)
         leap = world.leap % 3 if settings.announces_leap and not world.leapt() else 0
         return Sample(world.clock.read().system_ns, time_ns, leap, mode=settings.mode)

@@ -1,5 +1,6 @@
 """What the sources of kind `sock`, `shm` and `pps` share: samples that come at the receiver's own pace."""
 
+import re
 from abc import abstractmethod
 from collections import deque
 from typing import ClassVar, NamedTuple, cast
@@ -27,6 +28,7 @@ LEAPS = (Leap.NONE, Leap.INSERT, Leap.DELETE)
 """By NTP's leap indicator. The fourth value means that the sender is not synchronized."""
 
 _PLACE, _READ = "place", "read"
+_FIGURES = re.compile(r"[\d.]+")
 _PATIENCE_NS = 10 * SECOND_NS
 """Before silence is reported at start-up. gpsd waits for several fixes before it sends."""
 _CLOSEST_NS = SECOND_NS // 25
@@ -123,8 +125,12 @@ class RefclockSource(Source):
         health = self.health
         self._expect(now, 1.0)
         health.reach = health.reach << 1 & 0xFF
-        if not health.reach and now.raw_ns >= self._report_at_ns:
-            health.problem = self._trouble or self._silence
+        if health.reach or now.raw_ns < self._report_at_ns:
+            return
+        # Each change is logged, so a figure that wavers is none, and the next must wait.
+        problem = self._trouble or self._silence
+        if _FIGURES.sub("", problem) != _FIGURES.sub("", health.problem):
+            health.problem, self._report_at_ns = problem, now.raw_ns + _PATIENCE_NS
 
     def _place(self, stamp: Stamp) -> list[Output]:
         self._placing.append(stamp)
@@ -149,6 +155,7 @@ class RefclockSource(Source):
         health = self.health
         health.reach, health.accepted = health.reach << 1 & 0xFF | 1, health.accepted + 1
         health.problem = self._trouble = ""
+        self._report_at_ns = 0
         health.leap, health.stratum = leap, 0
         leg = Leg(raw_ns, time_ns)
         return [Measurement(leg, leg, self._jitter_s, stamp.accuracy_s)]

@@ -226,7 +226,7 @@ def test_the_wrong_edge_is_refused_and_named():
     keys = {"server": [PULSE | {"edge": "clear"}, NTP]}
     run = run_of(30, **keys, source=[PPS_SOURCE, {"address": NTP["address"]}])
     assert "ms after the second" in pulse_of(run).reason
-    assert "other edge" in pulse_of(run).reason
+    assert len(run.lines("other edge")) == 1
     assert abs(run.row().error_s) < 1e-3
     assert follows_pulse(run_of(30, **keys))
 

@@ -127,9 +127,3 @@ def _add_phc(draft: Draft, device: str, options: Options, keys: Table) -> None:
 
 
 _DRIVERS = {"PPS": _add_pps, "SHM": _add_shm, "SOCK": _add_sock, "PHC": _add_phc}
-
-
-def add_refclock(draft: Draft, directive: Directive) -> None:
-    if directive.arguments[0].upper() not in ("PHC", "SOCK"):
-        draft.lose_clock(directive)
-    Refclocks(draft).take(directive)
