@@ -56,7 +56,7 @@ def unit_files(tree: Tree, config: Config, executable: Path) -> dict[Path, Conte
 
 def originals(tree: Tree, config: Config) -> dict[str, Path]:
     """Not those in the service's own folders, where it could have root follow a link of its choice."""
-    own = {layout.STATE_DIR, layout.RUNTIME_DIR, FOLDER}
+    own = {layout.STATE_DIR, Path(config.daemon.state_dir), layout.RUNTIME_DIR, FOLDER}
     return {name: path for name, path in secret_files(config).items() if own.isdisjoint(tree.walk(path))}
 
 
