@@ -135,7 +135,7 @@ class PulseNumbering:
         health = witness.source.health
         if not (witness.estimate and health.reach) or health.problem or witness.impossible_ns is not None:
             return None
-        if witness.suspects or witness.outdated or witness.jumps.unstable:
+        if witness.suspects or witness.outdated:
             return None
         estimate = witness.estimate.at(raw_ns)
         usable = distance_s(estimate) <= self.settings.max_distance_seconds
@@ -235,11 +235,13 @@ class _Counter:
         witnesses = numbering.voters()
         locks = (a for a in numbering.associations if a.settings.label == self._lock and not _gives_pulses(a))
         stand_in = next((lock for lock in locks if lock not in witnesses), None)
-        return [
+        testimonies = [
             _testimony(witness, estimate, pulse)
             for witness in [*witnesses, stand_in]
             if witness and (estimate := numbering.time_of(witness, pulse.raw_ns))
-        ], stand_in
+        ]
+        # As in the selection, one whose time keeps jumping is heard only if no other is.
+        return [each for each in testimonies if not each.witness.jumps.unstable] or testimonies, stand_in
 
     def _note_leap(self, supporters: list[Association]) -> None:
         """It votes as its witnesses do, or it would outvote a lone one. With none, its last vote stands."""

@@ -133,6 +133,13 @@ def test_follows_a_witness_that_was_wrong_and_is_corrected(witness):
     assert follows_pulse(run)
 
 
+def test_a_lock_that_has_been_unstable_numbers_it_again():
+    flips = [change("nmea", at_s, offset_seconds=-0.13 - 2 * (at_s % 20 == 0)) for at_s in range(20, 80, 10)]
+    run = run_of(90, *flips, **WITNESSES["lock"])
+    assert run.worst_s(20) < 1e-3
+    assert follows_pulse(run)
+
+
 def test_adds_no_vote_to_the_source_that_numbers_it():
     run = run_of(40, server=[PULSE, NMEA | {"offset_seconds": 1.87}, NTP])
     assert "synchronized" not in run.states()
