@@ -9,16 +9,16 @@ from benchmarks.compare.scenarios import Scenario
 
 PEERS = {"ntp": ("chrony",), "ptp": ("ptp4l-pi", "ptp4l-linreg")}
 CARD_PEERS = {
-    "ntp": ("chrony", "chrony-filter"),
-    "ptp": ("ptp4l-pi", "ptp4l-linreg", "ptp4l-weighted", "ptp4l-slow"),
+    "ntp": ("chrony", "chrony-tuned", "chrony-filter"),
+    "ptp": ("ptp4l-pi", "ptp4l-tuned", "ptp4l-weighted"),
 }
 _PTP4L = {
     "ptp4l-pi": ["clock_servo pi"],
     "ptp4l-linreg": ["clock_servo linreg"],
     "ptp4l-weighted": ["clock_servo linreg", "tsproc_mode filter_weight", "delay_filter_length 64"],
-    "ptp4l-slow": ["pi_proportional_scale 0.2", "pi_integral_scale 0.02", "delay_filter_length 64"],
+    "ptp4l-tuned": ["pi_proportional_scale 0.4", "pi_integral_scale 0.1", "delay_filter_length 64"],
 }
-"""With hardware timestamps ptp4l's defaults suit only a quiet network, so the last two are for the others."""
+"""The tuned gains are near the Kalman filter's for a cable, and the weights are for queues."""
 _PHC2SYS_RATE = 8
 """Updates a second, at least. Its default of one would add an error of its own."""
 VARIANTS = {
@@ -77,15 +77,22 @@ def phc2sys(scenario: Scenario) -> list[str]:
     return [program("phc2sys"), "-m", "-q", "-l", "5", *options]
 
 
+def _chrony_card(name: str, poll: int) -> tuple[str, list[str]]:
+    """A server's options, and the directives. The tuned ones came from a search on a cable and a switch."""
+    if name == "chrony":
+        return " xleave", [f"hwtimestamp eth0 minpoll {min(poll, 0)}", "clockprecision 1e-9"]
+    options = " xleave maxsamples 16" + (" maxdelayquant 0.3" if name == "chrony-filter" else "")
+    reading = f"hwtimestamp eth0 minpoll {max(poll - 3, -6)} maxpoll {max(poll - 3, -6)} precision 5e-9"
+    return options, [reading, "clockprecision 1e-9", "corrtimeratio 1"]
+
+
 def client(name: str, scenario: Scenario, stem: Path) -> list[str]:
     """The command of a client, on its defaults but for the polling interval."""
     hosts = [f"192.168.123.{node + 1}" for node in range(scenario.servers)]
     limits = () if scenario.poll is None else ("minpoll", "maxpoll")
     if name.startswith("chrony"):
-        options, card = "".join(f" {limit} {scenario.poll}" for limit in limits), []
-        if scenario.card:
-            options += " xleave" + (" maxdelayquant 0.3" if name == "chrony-filter" else "")
-            card = [f"hwtimestamp eth0 minpoll {min(scenario.poll or 0, 0)}", "clockprecision 1e-9"]
+        options, card = _chrony_card(name, scenario.poll or 0) if scenario.card else ("", [])
+        options += "".join(f" {limit} {scenario.poll}" for limit in limits)
         return _chronyd(stem, *(f"server {host} iburst{options}" for host in hosts), "makestep 1 3", *card)
     if name in _PTP4L:
         return _ptp4l(scenario, stem, "slaveOnly 1", "utc_offset 0", *_PTP4L[name])

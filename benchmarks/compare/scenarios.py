@@ -102,9 +102,11 @@ def _ptp(about: str, mean: float) -> Scenario:
     return Scenario("ptp", about, queue(20e-6, mean), poll=0, seconds=4_000, skip=1_000)
 
 
-def _carded(group: str, about: str, up: str, card: Card, poll: int = 0, **keys) -> Scenario:
-    seconds = round(3_000 * 2 ** (poll / 2))
-    return Scenario(group, about, up, poll=poll, seconds=seconds, skip=seconds // 4, card=card, **keys)
+def _carded(
+    group: str, about: str, up: str, card: Card, poll: int = 0, frequency: str = crystal()
+) -> Scenario:
+    seconds = round(2_000 * 2 ** (poll / 2))
+    return Scenario(group, about, up, "", frequency, poll, seconds=seconds, skip=seconds // 4, card=card)
 
 
 def _tick(drift_ppm: float) -> Scenario:
@@ -151,6 +153,29 @@ _CARDS = {
     "loaded": ("30% of packets wait 5 µs", _LOADED_SWITCH, Card()),
 }
 _THERMAL = total(crystal(), product(1e-6, "(sine 3600)"))
+_UNSEEN_CARDS = {
+    "fast": ("`switch`, 8 a second", _SWITCH, Card(), -3),
+    "slow": ("`switch`, every 8 s", _SWITCH, Card(), 3),
+    "old-card": (
+        "three switches, and slow reads by the basic ioctl",
+        total(_WIRE, *[queue(1e-6, 300e-9)] * 3),
+        Card("basic", 4e-6, 1e-6),
+    ),
+    "thermal": (
+        "`switch`; both rates swing by 1 ppm or more",
+        _SWITCH,
+        Card(frequency=total(crystal(drift=-21e-6), product(2e-6, "(sine 1300)"))),
+        0,
+        _THERMAL,
+    ),
+    "oven": (
+        "`switch`; the card wanders 100 times less, and the system 10 times more",
+        _SWITCH,
+        Card(frequency=crystal(1e-11, 0.1e-6)),
+        0,
+        crystal(1e-8),
+    ),
+}
 
 SCENARIOS = {
     "lan": Scenario("ntp", "queues of 10 µs, poll 16 s", LAN),
@@ -262,7 +287,10 @@ SCENARIOS = {
     "ptp-quiet": _ptp("queues of 1 µs", 1e-6),
     "ptp-loaded": _ptp("queues of 50 µs", 50e-6),
     **{
-        f"card-{p}-{name}": _carded(f"card-{p}", *row) for p in ("ptp", "ntp") for name, row in _CARDS.items()
+        f"card-{protocol}-{name}": _carded(f"{group}-{protocol}", *row)
+        for group, rows in (("card", _CARDS), ("unseen-card", _UNSEEN_CARDS))
+        for protocol in ("ptp", "ntp")
+        for name, row in rows.items()
     },
     **{f"tick-{ppm}": _tick(ppm) for ppm in (0, 10, 37, 50, 149)},
 }
