@@ -27,7 +27,8 @@ def test_the_unprivileged_service_turns_the_card_on_and_uses_its_receive_timesta
     guest.run(f"ip link set {card} up")
     Ptp4l(namespace, MASTER, "network_transport L2", "logSyncInterval -2", interface="tap0")
     guest.write(
-        CONFIG, f'[[source]]\nkind = "ptp"\ninterface = "{card}"\ntransport = "l2"\ntimestamping = "hardware"\n'
+        CONFIG,
+        f'[[source]]\nkind = "ptp"\ninterface = "{card}"\ntransport = "l2"\ntimestamping = "hardware"\n',
     )
     guest.run("qsyncd install", timeout_s=600)
 

@@ -84,7 +84,7 @@ class Tracker:
         each_ns = max(brackets[-1][2] - brackets[0][0], 1) / len(brackets)
         self._samples = max(_FEWEST_SAMPLES, min(MAX_SAMPLES, int(_READING_NS / each_ns)))
         rate = self._spans[-1].rate if self._spans else 0.0
-        point = _intersection(brackets, rate, slack_ns)
+        point = _combined(brackets, rate, slack_ns)
         span = self._span(self._spans[-1].end, point) if self._spans else _Span(point, 0.0, 0.0)
         if abs(span.disagreement_ns) > _STEP_NS:
             self._spans.clear()
@@ -103,15 +103,24 @@ class Tracker:
         return _Span(after, rate, _disagreement_ns(before, after, rate))
 
 
-def _intersection(brackets: Sequence[Bracket], rate: float, slack_ns: int) -> _Point:
-    """Each sample limits the raw clock from both sides, and the tightest two need not be from one sample."""
+def _combined(brackets: Sequence[Bracket], rate: float, slack_ns: int) -> _Point:
+    """Each sample limits the raw clock from both sides, and the tightest two limits bound the error.
+
+    The estimate is from the tighter half on each side, which averages jitter and leaves out interruptions.
+    """
     base_ns, device_ns, _ = brackets[-1]
-    ago_ns = [(device_ns - bracket[1]) * (1 + rate) for bracket in brackets]
-    low_ns = max(bracket[0] - base_ns + ago for bracket, ago in zip(brackets, ago_ns, strict=True))
-    high_ns = min(bracket[2] - base_ns + ago for bracket, ago in zip(brackets, ago_ns, strict=True))
-    if high_ns < low_ns:  # the clock is coarse, or was stepped between two samples
-        low_ns, high_ns = 0, brackets[-1][2] - base_ns
-    return _Point(device_ns, base_ns + round((low_ns + high_ns) / 2), (high_ns - low_ns) / 2 + slack_ns)
+    shifts_ns = [(device_ns - bracket[1]) * (1 + rate) for bracket in brackets]
+    lows_ns = sorted(
+        (b[0] - base_ns + shift for b, shift in zip(brackets, shifts_ns, strict=True)), reverse=True
+    )
+    highs_ns = sorted(b[2] - base_ns + shift for b, shift in zip(brackets, shifts_ns, strict=True))
+    if highs_ns[0] < lows_ns[0]:  # the clock is coarse, or was stepped between two samples
+        lows_ns, highs_ns = [0], [brackets[-1][2] - base_ns]
+    count = (len(lows_ns) + 1) // 2
+    low_ns, high_ns = lows_ns[0], highs_ns[0]
+    middle_ns = max(low_ns, min(high_ns, sum(lows_ns[:count] + highs_ns[:count]) / (2 * count)))
+    error_ns = max(middle_ns - low_ns, high_ns - middle_ns) + slack_ns
+    return _Point(device_ns, base_ns + round(middle_ns), error_ns)
 
 
 def _interpolated(before: _Point, span: _Span, device_ns: int) -> CardTimestamp:
