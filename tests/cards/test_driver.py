@@ -49,8 +49,9 @@ def test_a_new_filter_is_the_narrowest_that_takes_nothing_away(traffic):
             assert chosen is None or (needed <= set(PASSED[chosen]) and len(PASSED[chosen]) == min(sizes))
 
 
-def turn_on(traffic):
-    return enable("lo", abilities_of("lo"), traffic)
+def turn_on(traffic, times=1):
+    written = {}
+    return [enable("lo", abilities_of("lo"), traffic, written) for _ in range(times)][-1]
 
 
 def test_a_card_is_written_only_when_something_is_lacking(card):
@@ -79,7 +80,7 @@ def test_an_unknown_filter_is_replaced_by_none_but_the_widest(card):
     card.tells, card.filters = False, PTP_ONLY
     assert "hwstamp_ctl" in turn_on(Traffic.PTP_UDP)
     card.filters = [*PTP_ONLY, Filter.ALL]
-    turn_on(Traffic.PTP_UDP)
+    turn_on(Traffic.PTP_UDP, times=3)
     assert card.writes == [(0, 1, Filter.ALL)]
 
 

@@ -10,7 +10,7 @@ from qsyncd.errors import QsyncdError, describe
 from qsyncd.measurement import SECOND_NS
 from qsyncd.sources.base import CardRequest, Traffic
 from qsyncd.transport.cards.addresses import interface_with
-from qsyncd.transport.cards.driver import abilities_of, bit_time_ns, enable
+from qsyncd.transport.cards.driver import Configuration, abilities_of, bit_time_ns, enable
 from qsyncd.transport.cards.tracker import Tracker
 from qsyncd.transport.devices.phc import OpenClock
 from qsyncd.transport.interface import index_of
@@ -40,6 +40,7 @@ class Cards:
         self._clock = clock
         self._clocks: dict[str, tuple[OpenClock, Tracker]] = {}
         """By path, as the ports of one card may share a clock."""
+        self._written: dict[str, Configuration] = {}
         self._answers: dict[object, object] = {}
         self._stale_at_ns = 0
 
@@ -73,7 +74,7 @@ class Cards:
 
     def _ready(self, interface: str, traffic: Traffic) -> Card:
         abilities = abilities_of(interface)
-        caveat = enable(interface, abilities, traffic)
+        caveat = enable(interface, abilities, traffic, self._written)
         if abilities.clock not in self._clocks:
             device = OpenClock(abilities.clock, self._clock)
             self._clocks[abilities.clock] = device, Tracker(device.compare)

@@ -84,9 +84,12 @@ def wanted_configuration(
     return Configuration(flags, transmit or (TX_ON if abilities.transmits else TX_OFF), receive)
 
 
-def enable(interface: str, abilities: Abilities, traffic: Traffic) -> str:
-    """Turn the timestamps on. The result is the likely cause if some are missing all the same."""
-    present = configuration_of(interface)
+def enable(interface: str, abilities: Abilities, traffic: Traffic, written: dict[str, Configuration]) -> str:
+    """Turn the timestamps on. The result is the likely cause if some are missing all the same.
+
+    `written` stands in for a driver that does not tell its configuration, as each write may reset the card.
+    """
+    present = configuration_of(interface) or written.get(interface)
     wanted = wanted_configuration(interface, abilities, present, traffic)
     if wanted.receive == Filter.SOME:
         return (
@@ -107,6 +110,7 @@ def enable(interface: str, abilities: Abilities, traffic: Traffic) -> str:
         if present and passes(present.receive, traffic):
             return problem
         raise QsyncdError(problem) from None
+    written[interface] = wanted
     return ""
 
 
