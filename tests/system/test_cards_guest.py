@@ -1,4 +1,4 @@
-"""A real driver and a real kernel, on QEMU's igb. That card timestamps only the layer-2 PTP that it receives."""
+"""A real driver and kernel, on QEMU's igb, which timestamps only the layer-2 PTP that it receives."""
 
 import json
 
