@@ -53,21 +53,25 @@ class Envelope:
         """The least and the greatest rate possible from now on."""
         return -self._sides[INBOUND].rate, self._sides[OUTBOUND].rate
 
-    def admits(self, leg: Observation, slack_s: float) -> bool:
-        """Whether the leg, with stamps wrong by its precision and `slack_s`, arrived after it was sent."""
+    def admits(self, leg: Observation, slack_s: float, late_s: float = 0.0) -> bool:
+        """Whether the leg, with stamps wrong by its precision and `slack_s`, arrived after it was sent.
+
+        A reference clock's may also have been timestamped `late_s` late.
+        """
         slack_s += leg.precision_s + leg.local_error_s
         low_s, high_s = self.interval_s(leg.raw_ns)
-        too_low = leg.direction != INBOUND and leg.offset_s + slack_s < low_s
+        too_low = leg.direction != INBOUND and leg.offset_s + slack_s + late_s < low_s
         too_high = leg.direction != OUTBOUND and leg.offset_s - slack_s > high_s
         return not (too_low or too_high)
 
-    def narrow(self, leg: Observation, slack_s: float) -> None:
+    def narrow(self, leg: Observation, slack_s: float, late_s: float = 0.0) -> None:
         """Take a leg that `admits` has passed."""
         slack_s += leg.precision_s + leg.local_error_s
         for sign in (leg.direction,) if leg.direction else (OUTBOUND, INBOUND):
             side = self._sides[sign]
             known_s = self._reach(sign, side.limit, leg.raw_ns)
-            side.limit = _Limit(leg.raw_ns, min(sign * leg.offset_s + slack_s, known_s))
+            offset_s = leg.offset_s + late_s if sign == OUTBOUND else -leg.offset_s
+            side.limit = _Limit(leg.raw_ns, min(offset_s + slack_s, known_s))
             self._bound_rate(side, self._sides[-sign].anchors)
             self._keep_anchor(side, leg.raw_ns)
 

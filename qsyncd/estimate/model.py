@@ -8,7 +8,7 @@ import math
 
 from qsyncd.estimate.estimate import RateHint
 from qsyncd.estimate.kalman import phase
-from qsyncd.estimate.observation import REFCLOCK, Observation
+from qsyncd.estimate.observation import INBOUND, REFCLOCK, Observation
 from qsyncd.estimate.oscillator import OscillatorFilter, Sample
 from qsyncd.estimate.path import Path
 from qsyncd.estimate.startup import STARTING_LEGS, start
@@ -82,7 +82,7 @@ class SourceModel:
         # After an unusual round trip, or on a route that may be a burst, a surprise is the path's doing.
         steady = round_trips.usual and all(direction.lasting for direction in self.path.directions.values())
         for raw_ns, offset_s, way, precision_s, _ in legs:
-            direction, sign = self.path.directions[way], way or 1
+            direction, sign = self.path.directions[way], way or INBOUND  # an interrupt is never early
             distribution, offset_s = (
                 direction.distribution,
                 offset_s - self._base_s - way * round_trips.common_s,

@@ -93,6 +93,13 @@ class Path:
         """The noise that is not queueing, in the noisier direction."""
         return math.sqrt(max(direction.distribution.jitter_s2 for direction in self.directions.values()))
 
+    @property
+    def latencies_s(self) -> tuple[float, float]:
+        """A reference clock's timestamps: their usual delay, and the mean of their longest kind of delay."""
+        distribution = self.directions[REFCLOCK].distribution
+        longest_s = max(abs(1 / queue.decay_per_s) for queue in distribution.queues)
+        return min(distribution.typical_s, longest_s), longest_s
+
     def clear(self) -> None:
         """Forget the legs, and keep what was fitted to them."""
         self.round_trips.clear()
@@ -123,9 +130,9 @@ class Path:
         if min(map(len, windows)) < FEWEST_LEGS:
             return
         if REFCLOCK in self.directions:
-            distribution, floor_s, _ = fit_distribution(windows[0], queued=False)
+            distribution, floor_s, _ = fit_distribution(windows[0])
             self.directions[REFCLOCK].adopt(floor_s, distribution)
-            self.bias = Bias(floor_s, 0.0, 0.0)
+            self.bias = Bias(-floor_s, 0.0, 0.0)
             return
         self.round_trips.review(self.legs, alike=not self._separate)
         difference = _difference(*(sorted(x for x, _ in window) for window in windows))

@@ -12,6 +12,8 @@ from qsyncd.measurement import SECOND_NS, Leg, Measurement
 
 _NOISE_SIGMAS = 6.0
 """The bound allows for this much timestamp jitter, which Gaussian noise exceeds once in a billion legs."""
+_LATENCY_MEANS = 12.0
+"""A reference clock's timestamp may be this many mean delays late, as one in 160,000 is, and be no jump."""
 _AGING_MEMORIES = 4.0
 """An aging is extrapolated for this many of the filter's memories: about as long as it took to measure."""
 _RECENT_NS = 3600 * SECOND_NS
@@ -46,6 +48,7 @@ class Track:
         self._origin_ns: int | None = None
         self._raw_ns = self._interval_ns = 0
         self._slack_s = slack_s
+        self._latency_s = 0.0
         self._root_distance_s = 0.0
 
     def add(self, measurement: Measurement) -> set[int]:
@@ -68,8 +71,19 @@ class Track:
             noise_s = max(path.jitter_s - measurement.precision_s, 0.0) * (1 + 4 / (path.legs + 1))
             self._slack_s = max(_NOISE_SIGMAS * noise_s - path.delay_s, 0.0)
         for leg in legs:
-            self._envelope.narrow(leg, self._slack_s)
+            self._narrow(leg)
         return set()
+
+    def _narrow(self, leg: Observation) -> None:
+        if not (self._refclock and self.model):
+            self._envelope.narrow(leg, self._slack_s)
+            return
+        # A timestamp that was held up puts a floor under the time, but caps it only once its delay is added.
+        usual_s, longest_s = self.model.path.latencies_s
+        self._latency_s = _LATENCY_MEANS * longest_s
+        lag_s = (self.model.oscillator.raw_ns - leg.raw_ns) / SECOND_NS
+        late_s = self.model.phase_s - lag_s * self.model.oscillator.state.r - leg.offset_s
+        self._envelope.narrow(leg, self._slack_s, max(late_s, 0.0) + _NOISE_SIGMAS * usual_s)
 
     def _collect(self, legs: list[Observation]) -> list[Observation] | None:
         """Keep the first legs, and return them all once they are enough to start from."""
@@ -94,7 +108,9 @@ class Track:
         return not meet and self._raw_ns - former._raw_ns < _RECENT_NS
 
     def _refused(self, legs: list[Observation]) -> set[int]:
-        return {leg.direction for leg in legs if not self._envelope.admits(leg, self._slack_s)}
+        return {
+            leg.direction for leg in legs if not self._envelope.admits(leg, self._slack_s, self._latency_s)
+        }
 
     def _observations(self, measurement: Measurement) -> list[Observation]:
         legs = directed(measurement, refclock=self._refclock)
