@@ -101,7 +101,7 @@ class Hierarchy:
         ]
 
     def may_be_downstream(self, association: Association) -> bool:
-        return self.upstream is not None and stratum_of(association) > self.upstream.stratum
+        return self.upstream is not None and stratum_of(association) >= self.upstream.stratum
 
     def update(
         self,

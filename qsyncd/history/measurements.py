@@ -28,7 +28,7 @@ HEALTH_KEYS = (
     "smears",
 )
 """The part of a source's health that the engine may decide by."""
-TABLES = {"clock", "servo", "step", "selection", "source"}
+TABLES = {"clock", "servo", "step", "selection", "source", "keys", "ntp_server"}
 """The same for the configuration."""
 
 _FACTS = (*HEALTH_KEYS, "interval_s")

@@ -1,16 +1,14 @@
 """What follows the header of a request: NTS (RFC 8915, section 5), a MAC, or fields to ignore (RFC 7822)."""
 
-import os
 import struct
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
 from qsyncd.server import counters
-from qsyncd.server.cookies import COOKIE_BYTES, CookieCipher
+from qsyncd.server.cookies import COOKIE_BYTES, CookieCipher, nonces
 from qsyncd.sources.ntp.packet import HEADER_BYTES
 from qsyncd.sources.ntp.symmetric import KEY_ID_BYTES, SHORT_DIGEST_BYTES, SymmetricKey
 from qsyncd.sources.nts.fields import (
@@ -34,14 +32,12 @@ Seal = Callable[[bytes], bytes]
 """Makes a datagram of the reply's header."""
 
 
-class Outcome(NamedTuple):
-    counter: int
-    """BY_NTS, BY_KEY or SERVED, or else why the request gets no time."""
-    seal: Seal | None = None
+Outcome = tuple[int, Seal | None]
+"""The counter BY_NTS, BY_KEY or SERVED, or else that of why the request gets no time; and any seal."""
 
-
-_PLAIN, _MALFORMED = Outcome(counters.SERVED), Outcome(counters.MALFORMED)
-_UNAUTHENTICATED = Outcome(counters.UNAUTHENTICATED)
+_PLAIN, _MALFORMED = (counters.SERVED, None), (counters.MALFORMED, None)
+_UNAUTHENTICATED = counters.UNAUTHENTICATED, None
+_NONCES = nonces(NONCE_BYTES)
 
 
 def authenticate(request: bytes, keys: Mapping[int, SymmetricKey], cookies: CookieCipher) -> Outcome:
@@ -50,7 +46,8 @@ def authenticate(request: bytes, keys: Mapping[int, SymmetricKey], cookies: Cook
     if size % 4:
         return _MALFORMED
     identifier, cookie, wanted = b"", b"", 1
-    while size - offset > _LONGEST_MAC and request[0] >> 3 & 7 == 4:
+    mac_at = size - _LONGEST_MAC if request[0] >> 3 & 7 == 4 else 0  # only version 4 has fields
+    while offset < mac_at:
         kind, length = _PAIR.unpack_from(request, offset)
         end = offset + length
         if length < _SHORTEST_FIELD or length % 4 or end > size:
@@ -71,7 +68,7 @@ def authenticate(request: bytes, keys: Mapping[int, SymmetricKey], cookies: Cook
     key = keys.get(int.from_bytes(request[offset : offset + KEY_ID_BYTES]))
     if key is None or not key.verifies(request[:offset], request[offset:]):
         return _UNAUTHENTICATED
-    return Outcome(counters.BY_KEY, partial(key.sign, digest_bytes=size - offset - KEY_ID_BYTES))
+    return counters.BY_KEY, partial(key.sign, digest_bytes=size - offset - KEY_ID_BYTES)
 
 
 def _open_nts(
@@ -98,19 +95,22 @@ def _open_nts(
             [request[:offset], request[nonce_at : nonce_at + nonce_bytes]],
         )
     except InvalidTag:
-        return Outcome(counters.NTS_NAKS, lambda header: header + identifier)
+        return counters.NTS_NAKS, lambda header: header + identifier
     if secret:  # placeholders may be encrypted too
         wanted += secret.count(_PAIR.pack(_PLACEHOLDER, _COOKIE_FIELD_BYTES))
     room = (len(request) - HEADER_BYTES - len(identifier) - AUTHENTICATOR_BYTES) // _COOKIE_FIELD_BYTES
     if room < 1:  # a short nonce must be padded (section 5.6)
         return _MALFORMED
-    fresh = b"".join([_COOKIE_HEAD + cookies.make(keys) for _ in range(min(wanted, room, MAX_COOKIES))])
+    fresh = _COOKIE_HEAD + cookies.make(keys)
+    if wanted > 1:
+        for _ in range(1, min(wanted, room, MAX_COOKIES)):
+            fresh += _COOKIE_HEAD + cookies.make(keys)
     # All that can be is done before the transmit timestamp is taken.
-    cipher, nonce, size = AESSIV(keys[KEY_BYTES:]), os.urandom(NONCE_BYTES), len(fresh)
+    cipher, nonce, size = AESSIV(keys[KEY_BYTES:]), next(_NONCES), len(fresh)
     head = _TWO_PAIRS.pack(_AUTHENTICATOR, AUTHENTICATOR_BYTES + size, NONCE_BYTES, TAG_BYTES + size) + nonce
 
     def seal(header: bytes) -> bytes:
         covered = header + identifier
         return covered + head + cipher.encrypt(fresh, [covered, nonce])
 
-    return Outcome(counters.BY_NTS, seal)
+    return counters.BY_NTS, seal

@@ -32,6 +32,8 @@ _INFO_CMSG_AT = _CONTROL_AT + socket.CMSG_SPACE(TIMESPEC.size) + socket.CMSG_SPA
 _INFO_AT = _INFO_CMSG_AT + socket.CMSG_LEN(0)
 _MSGHDR = struct.Struct("@PIPNPNi")
 _IOVEC = struct.Struct("@PN")
+_SPARE_AT, _SPARE_VECTOR = BATCH * _SLOT_BYTES, 2 * BATCH * _IOVEC.size
+"""Where a reply that is sent by itself goes, and its `struct iovec`."""
 
 
 class _Msghdr(ctypes.Structure):
@@ -50,6 +52,7 @@ class _Mmsghdr(ctypes.Structure):
     _fields_ = (("header", _Msghdr), ("length", c_uint))
 
 
+_SECOND_NS = np.array([SECOND_NS], np.int64)
 _ENTRY_BYTES = ctypes.sizeof(_Mmsghdr)
 _libc = ctypes.CDLL(None)
 _recvmmsg, _sendmmsg, _sendmsg = _libc.recvmmsg, _libc.sendmmsg, _libc.sendmsg
@@ -74,8 +77,14 @@ class Messages:
         self._to_receive, self._to_send = self._entries(receiving=True), self._entries(receiving=False)
         self._received, self._sending = self._to_receive.copy(), self._to_send.copy()
         self._received_at, self._sending_at = self._received.ctypes.data, self._sending.ctypes.data
-        self._single = ctypes.create_string_buffer(ctypes.sizeof(_Msghdr))
-        self._single_vector_at = ctypes.addressof(self._vectors) + 2 * BATCH * _IOVEC.size
+        self._received_bytes, self._to_receive_bytes = (
+            a.data.cast("B") for a in (self._received, self._to_receive)
+        )
+        self._singles = [[self._single(slot, timestamped=t) for slot in range(BATCH)] for t in (False, True)]
+        self._spare_bytes = -1
+        self._sizes = np.ndarray(
+            (BATCH,), c_size_t, memoryview(self._vectors), _IOVEC.size // 2, (2 * _IOVEC.size,)
+        )
         self._count = 0
         stamp_me = _CMSG.pack(socket.CMSG_LEN(4), socket.SOL_SOCKET, SO_TIMESTAMPING) + struct.pack(
             "I", TX_SOFTWARE
@@ -84,8 +93,8 @@ class Messages:
             self._memory[at : at + len(stamp_me)] = stamp_me
 
         self.lengths = np.ndarray((BATCH,), c_uint, self._received, _Mmsghdr.length.offset, (_ENTRY_BYTES,))
-        self.seconds = self._column(_STAMP_AT, ctypes.c_long)
-        self.nanoseconds = self._column(_STAMP_AT + TIMESPEC.size // 2, ctypes.c_long)
+        self._seconds = self._column(_STAMP_AT, ctypes.c_long)
+        self._nanoseconds = self._column(_STAMP_AT + TIMESPEC.size // 2, ctypes.c_long)
         self.high = self._column(_NAME_AT + 8, ">u8")
         self.low = self._column(_NAME_AT + 16, ">u8") if ipv6 else self._column(_NAME_AT + 4, ">u4")
         """The sender's address. IPv4 has only this part."""
@@ -99,7 +108,8 @@ class Messages:
 
     def receive(self, fd: int) -> int:
         """Fill as many slots as there are datagrams waiting."""
-        self._received[: self._count] = self._to_receive[: self._count]
+        used = self._count * _ENTRY_BYTES
+        self._received_bytes[:used] = self._to_receive_bytes[:used]
         self._count = max(_recvmmsg(fd, self._received_at, BATCH, 0, None), 0)
         # A reply takes the best route, which may not be the one by which its request came.
         self._interfaces[: self._count] = 0
@@ -111,6 +121,10 @@ class Messages:
             self._local[:count] != 0xFF if self.ipv6 else self._local[:count] == self._destination[:count]
         )
         return unicast
+
+    def arrivals_ns(self, slots: slice) -> NDArray[np.int64]:
+        arrivals: NDArray[np.int64] = self._seconds[slots] * _SECOND_NS + self._nanoseconds[slots]
+        return arrivals
 
     def asked(self, slot: int) -> bytes | None:
         """The local address to which it came, or None if that is not this host's alone."""
@@ -132,22 +146,22 @@ class Messages:
 
     def send(self, fd: int, slot: int, data: bytes, flags: int = 0, *, timestamped: bool = False) -> bool:
         """Reply to one slot's sender, and return whether the kernel took the data."""
-        at, spare = self._base + slot * _SLOT_BYTES, BATCH * _SLOT_BYTES
-        self._memory[spare : spare + len(data)] = data
-        _IOVEC.pack_into(self._vectors, 2 * BATCH * _IOVEC.size, self._base + spare, len(data))
-        control_bytes = self._info_bytes + (socket.CMSG_SPACE(4) if timestamped else 0)
-        _MSGHDR.pack_into(
-            self._single,
-            0,
-            at,
-            self._name_bytes,
-            self._single_vector_at,
-            1,
-            at + _INFO_CMSG_AT,
-            control_bytes,
-            0,
-        )
-        return bool(_sendmsg(fd, self._single, flags) >= 0)
+        if (size := len(data)) != self._spare_bytes:
+            self._spare_bytes = size
+            _IOVEC.pack_into(self._vectors, _SPARE_VECTOR, self._base + _SPARE_AT, size)
+        self._memory[_SPARE_AT : _SPARE_AT + size] = data
+        return bool(_sendmsg(fd, self._singles[timestamped][slot], flags) >= 0)
+
+    def send_together(self, fd: int, slots: list[int], datagrams: list[bytes]) -> None:
+        """Each must be no longer than its request."""
+        for slot, data in zip(slots, datagrams, strict=True):
+            at = slot * _SLOT_BYTES + _DATA_AT
+            self._memory[at : at + len(data)] = data
+        places = np.array(slots, np.intp)
+        self._sizes[places] = [len(data) for data in datagrams]
+        self.queue(places)
+        self.send_queued(fd, 0, len(slots))
+        self._sizes[places] = HEADER_BYTES
 
     def queue(self, slots: NDArray[np.intp]) -> None:
         """Line up the headers that are in these slots, for `send_queued`."""
@@ -160,6 +174,14 @@ class Messages:
 
     def _column(self, offset: int, dtype: DTypeLike) -> NDArray[Any]:
         return np.ndarray((BATCH,), dtype, self._memory, offset, (_SLOT_BYTES,))
+
+    def _single(self, slot: int, *, timestamped: bool) -> bytes:
+        """The `struct msghdr` that sends the spare data to a slot's sender."""
+        at, vector_at = self._base + slot * _SLOT_BYTES, ctypes.addressof(self._vectors) + _SPARE_VECTOR
+        control = at + _INFO_CMSG_AT, self._info_bytes + timestamped * socket.CMSG_SPACE(4)
+        return _MSGHDR.pack(at, self._name_bytes, vector_at, 1, *control, 0).ljust(
+            ctypes.sizeof(_Msghdr), b"\0"
+        )
 
     def _entries(self, *, receiving: bool) -> NDArray[np.uint8]:
         """A `struct mmsghdr` for each slot."""

@@ -10,8 +10,7 @@ import numpy as np
 from qsyncd.measurement import SECOND_NS
 from qsyncd.server import counters
 from qsyncd.server.access import MAPPED
-from qsyncd.server.admission import Admission, Indices
-from qsyncd.server.clients import WORD_MASK
+from qsyncd.server.admission import Admission, Indices, Words
 from qsyncd.server.messages import BATCH, Messages
 from qsyncd.server.responder import EVEN, IS_REQUEST, MAX_REQUEST_BYTES, VERSION_BITS, Reply, Responder
 from qsyncd.server.timebase import Timebase
@@ -21,8 +20,10 @@ from qsyncd.transport.sockets import SO_TIMESTAMPING, TIMESPEC
 LEAST_BATCH = 12
 """numpy's fixed cost equals that of about this many requests taken one by one."""
 
+_IDLE_NS = 1_000_000
+"""After such a pause the caches may be cold, and there is time to spare."""
 _SENT_TOGETHER = 32
-"""These share a transmit timestamp, so the last leaves up to 0.1 ms after it."""
+"""These share a transmit timestamp, so the last leaves about 0.2 ms after it."""
 _LONGEST_DEPARTURE = (1 << 32) // 100
 """10 ms. A kernel timestamp that is later than that may lie across a step of the clock."""
 _ANCILLARY_BYTES = 256
@@ -48,6 +49,7 @@ class Port:
         self._sock, self._fd = sock, sock.fileno()
         self._messages, self._responder, self._timebase = messages, responder, timebase
         self._on_asked = on_asked
+        self._served_ns = 0
         self._counts = responder.table.words
         self._unstamped: dict[bytes, tuple[int, int, int, int]] = {}
         """Replies that await the kernel's timestamp, by their last bytes."""
@@ -63,6 +65,7 @@ class Port:
                 self._serve_each(count)
             else:
                 self._serve_batch(count, admission)
+            self._served_ns = self._timebase.raw_ns
         return count
 
     def collect_departures(self) -> None:
@@ -87,6 +90,7 @@ class Port:
 
     def _serve_each(self, count: int) -> None:
         messages, timebase = self._messages, self._timebase
+        idle = count == 1 and timebase.raw_ns - self._served_ns > _IDLE_NS
         for slot in range(count):
             if (asked := messages.asked(slot)) is None:
                 self._counts[counters.DENIED] += 1
@@ -94,7 +98,7 @@ class Port:
             receive = timebase.arrival(messages.arrived_ns(slot))
             request, address = messages.data(slot), messages.sender(slot)
             if reply := self._responder.respond(request, address, receive, timebase.moment, timebase.raw_ns):
-                self._send(slot, reply, idle=count == 1)
+                self._send(slot, reply, idle=idle)
                 self._on_asked(asked)
 
     def _send(self, slot: int, reply: Reply, *, idle: bool = False) -> None:
@@ -102,10 +106,12 @@ class Port:
         if not idle:
             datagram = reply.datagram(now := timebase.now())
             self._messages.send(self._fd, slot, datagram, timestamped=timestamped)
-        # With time to spare, the kernel finds the route and makes the packet before the clock is read.
+        # The kernel finds the route and makes the packet before the clock is read.
         elif self._messages.send(self._fd, slot, b"", socket.MSG_MORE, timestamped=timestamped):
+            send = self._sock.send
             with suppress(OSError):
-                self._sock.send(datagram := reply.datagram(now := timebase.now()))
+                reply.datagram(timebase.now())  # a rehearsal, which brings the code into the caches
+                send(datagram := reply.datagram(now := timebase.now()))
         else:
             return
         if timestamped:
@@ -115,8 +121,9 @@ class Port:
                 del self._unstamped[next(iter(self._unstamped))]
 
     def _serve_batch(self, count: int, admission: Admission) -> None:
-        messages, responder, timebase = self._messages, self._responder, self._timebase
+        messages, responder = self._messages, self._responder
         slots, kissed = self._admit(count, admission)
+        receives = self._receive_timestamps(count)
         special = (messages.lengths[:count] != HEADER_BYTES) | (self._origin_ends[:count] & 1).view(np.bool_)
         if responder.requires_authentication:
             others, plain = slots, slots[:0]
@@ -126,13 +133,9 @@ class Port:
         else:
             others, plain = slots[:0], slots
         if len(plain):
-            self._answer_plain(plain, count)
-        for slot in others.tolist():
-            receive = timebase.arrival(messages.arrived_ns(slot))
-            if reply := responder.answer(
-                messages.data(slot), messages.sender(slot), receive, timebase.moment
-            ):
-                self._send(slot, reply)
+            self._answer_plain(plain, receives)
+        for start in range(0, len(others), _SENT_TOGETHER):
+            self._answer_others(others[start : start + _SENT_TOGETHER].tolist(), receives)
         for slot in kissed:
             if reply := responder.slow_down(messages.data(slot)):
                 self._send(slot, reply)
@@ -162,24 +165,40 @@ class Port:
         counts[counters.RATE_LIMITED] += len(slots) - len(served)
         return slots.take(served), slots.take(kissed).tolist()
 
-    def _answer_plain(self, slots: Indices, count: int) -> None:
-        """As `Responder.answer` does for a bare header in basic mode, turning each request into its reply."""
-        messages, timebase = self._messages, self._timebase
-        timestamp, leap, stratum, delay, dispersion, reference_id, reference = timebase.moment
-        self._counts[counters.SERVED] += len(slots)
-        each: Indices | slice = slice(count) if len(slots) == count else slots
-        ages_ns = (
-            timebase.system_ns
-            - messages.seconds[each].astype(np.int64) * SECOND_NS
-            - messages.nanoseconds[each]
-        )
+    def _receive_timestamps(self, count: int) -> Words:
+        """As `Timebase.arrival` does."""
+        timebase = self._timebase
+        ages_ns = timebase.system_ns - self._messages.arrivals_ns(slice(count))
         ages_ns[ages_ns.view(np.uint64) > max(timebase.max_age_ns, 0)] = 0
         ages = (ages_ns * timebase.per_system_ns).astype(np.uint64)
+        return np.array(timebase.moment.timestamp, np.uint64) - ages | _ONE
+
+    def _answer_others(self, slots: list[int], receives: Words) -> None:
+        """Each is worked out by itself, but they leave together unless the kernel must timestamp them."""
+        messages, answer, timebase = self._messages, self._responder.answer, self._timebase
+        places, replies = [], []
+        for slot in slots:
+            reply = answer(messages.data(slot), messages.sender(slot), receives.item(slot), timebase.moment)
+            if reply and reply.key:
+                self._send(slot, reply)
+            elif reply:
+                places.append(slot)
+                replies.append(reply)
+        if replies:
+            now = timebase.now()
+            messages.send_together(self._fd, places, [reply.datagram(now) for reply in replies])
+
+    def _answer_plain(self, slots: Indices, receives: Words) -> None:
+        """As `Responder.answer` does for a bare header in basic mode, turning each request into its reply."""
+        messages, timebase, count = self._messages, self._timebase, len(receives)
+        _, leap, stratum, delay, dispersion, reference_id, reference = timebase.moment
+        self._counts[counters.SERVED] += len(slots)
+        each: Indices | slice = slice(count) if len(slots) == count else slots
         first = _FIRST_WORD.pack(leap << 6 | SERVER, stratum, 0, self._responder.precision, delay)
         self._first_words[each] = self._first_words[each] & _ECHOED | np.frombuffer(first, np.uint64)
         self._middles[each] = _SECOND_WORD.pack(dispersion, reference_id, reference)
         self._origins[each] = self._transmits[each]
-        self._receives[each] = np.array(timestamp & WORD_MASK, np.uint64) - ages | _ONE
+        self._receives[each] = receives[each]
         messages.queue(slots)
         for start in range(0, len(slots), _SENT_TOGETHER):
             end = min(start + _SENT_TOGETHER, len(slots))

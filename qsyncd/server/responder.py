@@ -6,7 +6,7 @@ glance whether the client asks for interleaved mode, and only such clients need 
 
 import math
 import struct
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from qsyncd.measurement import SECOND_NS
 from qsyncd.server import counters
@@ -31,7 +31,8 @@ _REQUEST = struct.Struct("!Bxb21xQQQ")
 _HEAD = struct.Struct("!BBbbII4sQQQ")
 
 
-class Reply(NamedTuple):
+@dataclass(slots=True)
+class Reply:
     """All but the transmit timestamp, which is taken as late as can be."""
 
     head: bytes
@@ -85,7 +86,7 @@ class Responder:
                 counts[counter] += 1
                 if counter == counters.NTS_NAKS:
                     counts[counters.UNAUTHENTICATED] += 1
-                    return self._kiss(request, b"NTSN")._replace(seal=seal)
+                    return self._kiss(request, b"NTSN", seal=seal)
                 if seal is None:
                     return None
         if self.requires_authentication and seal is None:
@@ -119,9 +120,9 @@ class Responder:
         self._counts[counters.RATE_KISSES] += 1
         return self._kiss(request, b"RATE", math.ceil(math.log2(self.limit.interval_ns / SECOND_NS)))
 
-    def _kiss(self, request: bytes, code: bytes, least_poll: int = -128) -> Reply:
+    def _kiss(self, request: bytes, code: bytes, least_poll: int = -128, seal: Seal | None = None) -> Reply:
         """It tells nothing of the time (RFC 5905, section 7.4)."""
         first, poll, _, _, echo = _REQUEST.unpack_from(request)
         first = LEAP_UNSYNCHRONIZED << 6 | first & VERSION_BITS | SERVER
         head = _HEAD.pack(first, 0, max(poll, least_poll), self.precision, 0, 0, code, 0, echo, echo)
-        return Reply(head, echo or 1)
+        return Reply(head, echo or 1, seal)

@@ -46,7 +46,7 @@ class Worker:
         self._told = False
         self._process: subprocess.Popen[bytes] | None = None
         self._channel: socket.socket | None = None
-        self._started_ns = self._beat_ns = self._beats = self._beats_at_start = 0
+        self._started_ns = self._checked_ns = self._silent_ns = self._beats = self._beats_at_start = 0
         self._pause_ns = _FIRST_PAUSE_NS
 
     @property
@@ -83,7 +83,7 @@ class Worker:
         ctypes.CDLL(None).prctl(_PR_CAP_AMBIENT, *map(ctypes.c_ulong, (_PR_CAP_AMBIENT_CLEAR_ALL, 0, 0, 0)))
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
         environment.pop("NOTIFY_SOCKET", None)
-        self._started_ns = self._beat_ns = raw_ns
+        self._started_ns, self._checked_ns, self._silent_ns = raw_ns, raw_ns, 0
         self._beats = self._beats_at_start = self.totals()[counters.HEARTBEATS]
         try:
             self._channel, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -111,11 +111,14 @@ class Worker:
                 self._told = True
 
     def _check_heartbeat(self, process: subprocess.Popen[bytes], raw_ns: int) -> None:
+        # If the whole machine was paused, the worker has had no time to show that it lives.
+        self._silent_ns += min(raw_ns - self._checked_ns, _HUNG_NS // 4)
+        self._checked_ns = raw_ns
         if (beats := self.totals()[counters.HEARTBEATS]) != self._beats:
-            self._beats, self._beat_ns = beats, raw_ns
-        elif raw_ns - self._beat_ns > _HUNG_NS:
+            self._beats, self._silent_ns = beats, 0
+        elif self._silent_ns > _HUNG_NS:
             log.warning("a worker of the server has hung for %d s; ending it", _HUNG_NS // SECOND_NS)
-            self._beat_ns = raw_ns
+            self._silent_ns = 0
             process.kill()
 
     def _listen(self, events: int) -> None:

@@ -53,6 +53,8 @@ def load_keys(config: Config) -> dict[int, SymmetricKey]:
     for source in config.source:
         if isinstance(source, KeyedSettings) and source.key and source.key not in keys:
             raise ConfigError(f"{source.label} uses key {source.key}, {_lack(source.key, found, settings)}")
+    if not keys:
+        log.warning("%s holds no key that can be used; check the file and keys.trusted", settings.file)
     if config.ntp_server and (restricted := found.restricted.intersection(keys)):
         log.warning(
             "%s limits key %d to certain addresses, but every allowed client may use it; "
