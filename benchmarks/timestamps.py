@@ -35,9 +35,9 @@ def qsyncd_errors_s(daemon):
     return [float(number) * UNITS_S[unit] for number, unit in offsets]
 
 
-def chronyd_errors_s(client):
+def chronyd_errors_s(client, mode="4I"):
     rows = [line.split() for line in (client.folder / "measurements.log").read_text().splitlines()]
-    return [float(row[11]) for row in rows if row[0][0].isdigit() and row[17] == "4I"]
+    return [float(row[11]) for row in rows if row[0][0].isdigit() and row[17] == mode]
 
 
 def summary(errors_s):

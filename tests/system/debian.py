@@ -82,3 +82,17 @@ def unpack(packages, folder, *, backports=False, suite=None):
         run(*apt, *fetch, *target, *packages)
         for archive in sorted(state.glob("archives/*.deb")):
             run("dpkg", "-x", archive, folder)
+
+
+def command(root, program, preload=None):
+    """An unpacked program, on the C library that came with it if the host's is too old."""
+    loader = next(root.glob("usr/lib/*-linux-gnu*/ld-linux*"), None)
+    if loader:
+        return [
+            loader,
+            "--library-path",
+            loader.parent,
+            *(["--preload", preload] if preload else []),
+            root / program,
+        ]
+    return [*(["env", f"LD_PRELOAD={preload}"] if preload else []), root / program]

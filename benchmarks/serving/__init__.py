@@ -1,0 +1,1 @@
+"""The NTP server beside chronyd and ntpd-rs."""
