@@ -90,6 +90,13 @@ def test_a_reload_turns_it_off_and_on(tmp_path):
 
 
 EVENTFUL = {
+    "a server with keyed sources": {
+        "duration_seconds": 600,
+        "server": servers(0, {"stratum": 3, "root_dispersion_seconds": 0.01}),
+        "source": sources({"key": 1}, {"key": 2}, poll=4),
+        "keys": {"file": "/keys"},
+        "ntp_server": {"allow": "all", "local_stratum": 9},
+    },
     "trouble": {
         "server": servers(0, 0, 0.3),
         "event": [

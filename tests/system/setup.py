@@ -3,7 +3,7 @@
 import os
 import sys
 
-from tests.system import debian, gpsd, tools
+from tests.system import debian, gpsd, linuxptp, ntpd_rs, tools
 from tests.system.cache import CACHE
 from tests.system.image import SUITES, chrony_package, image, released_wheel
 
@@ -16,8 +16,10 @@ def main():
     for package in tools.PROGRAMS:
         print(f"Preparing {package} in {CACHE}", flush=True)
         tools.package_root(package)
-    print(f"Preparing gpsd in {CACHE}", flush=True)
+    print(f"Preparing gpsd, linuxptp 4 and ntpd-rs in {CACHE}", flush=True)
     gpsd.program()
+    linuxptp.version_4()
+    ntpd_rs.root()
     print("Preparing the guests' images (a few minutes, the first time)", flush=True)
     image()
     for suite in SUITES:

@@ -9,10 +9,13 @@ from tests.system.processes import CONFINED
 HOST_PACKAGES = [
     "cpio",
     "e2fsprogs",
+    "gcc",
     "git",
     "iproute2",
     "kmod",
+    "libc6-dev",
     "lintian",
+    "linux-libc-dev",
     "make",
     "mmdebstrap",
     "python3-venv",
@@ -23,6 +26,7 @@ HOST_PACKAGES = [
 PROGRAMS = {
     "chrony": ["chronyd", "chronyc"],
     "linuxptp": ["ptp4l", "pmc"],
+    "monitoring-plugins-basic": ["check_ntp_time"],
     "ntpsec": ["ntpd"],
     "prometheus": ["prometheus", "promtool"],
     "qemu-system-x86": ["qemu-system-x86_64"],
@@ -44,7 +48,7 @@ def package_root(package):
         backports = package == "qemu-system-x86" and debian.release() == "bookworm"
         debian.unpack([package], folder, backports=backports)
         for name in PROGRAMS[package]:
-            (program,) = folder.glob(f"usr/*bin/{name}")
+            (program,) = *folder.glob(f"usr/*bin/{name}"), *folder.glob(f"usr/lib/nagios/plugins/{name}")
             # ntpd writes to the clock whatever its configuration says.
             command = [*CONFINED, str(program)] if name == "ntpd" else [str(program)]
             text = LAUNCHER.format(root=shlex.quote(str(folder)), program=shlex.join(command))
