@@ -56,7 +56,7 @@ class MeasurementLog:
 
     def heard(self, association: Association, outputs: Sequence[Output]) -> None:
         self._outputs.setdefault(association, []).extend(
-            output[:4] if isinstance(output, Measurement) else None
+            output[: 5 if output.local_error_s else 4] if isinstance(output, Measurement) else None
             for output in outputs
             if isinstance(output, Measurement | ReferenceChanged)
         )

@@ -14,17 +14,18 @@ OUTSIDE = 100
 class Site:
     """`hosts` has, by each host's number, the numbers of its sources. They advance a second at a time."""
 
-    def __init__(self, hosts, *, poll=4, ntp_server=(), outage=None, each=None, **keys):
+    def __init__(self, hosts, *, poll=4, ntp_server=(), outage=None, each=None, checked=False, **keys):
+        self._checked = checked
         self.hosts, self.down, self.now_s = {}, set(), 0
-        self.worst_excess_s = -1.0
-        """The most by which a served time has been outside its root distance."""
+        self.excesses_s = []
+        """If `checked`: how far each served time has been outside its root distance, at each step."""
         self._responders = {number: new_responder() for number in hosts}
         for number, sources in hosts.items():
             table = {
                 "seed": number,
                 "poll": poll,
                 "duration_seconds": 1e6,
-                "sample_seconds": 1,
+                "sample_seconds": 10,
                 "server": [{"address": address(source)} for source in sources],
                 "ntp_server": {"allow": "all"} | dict(ntp_server),
                 "oscillator": {"drift_ppm": 23 * number - 50},
@@ -40,10 +41,10 @@ class Site:
             self.now_s += 1
             for run in self.hosts.values():
                 run.run(self.now_s)
-            for number, run in self.hosts.items():
+            for number, run in self.hosts.items() if self._checked else ():
                 if (moment := self.says(number)).stratum:
                     error_s = abs(unix_ns(moment.timestamp) - run.world.utc_ns()) / 1e9
-                    self.worst_excess_s = max(self.worst_excess_s, error_s - moment.root_distance_s)
+                    self.excesses_s.append(error_s - moment.root_distance_s)
         return self
 
     def says(self, number):

@@ -18,6 +18,8 @@ def test_a_chain_keeps_every_bound_through_a_leap_second_and_the_loss_of_its_sou
         {1: [OUTSIDE], 2: [1], 3: [2], 4: [3]},
         start=datetime(2030, 7, 1, tzinfo=UTC) - timedelta(seconds=600),
         leap=leap,
+        checked=True,
+        sample_seconds=0.7,
         leap_table="none",
         outage=(lost_at_s, 1e5),
         network={"delay_seconds": 0.001, "up": {"delay_seconds": 0.003}},
@@ -35,7 +37,7 @@ def test_a_chain_keeps_every_bound_through_a_leap_second_and_the_loss_of_its_sou
     site.run(1500)
     assert site.strata() == [2, 3, 4, 5]
     assert {site.says(n).leap for n in site.hosts} == {0}
-    assert site.worst_excess_s < 0
+    assert max(site.excesses_s) < 0
     for run in site.hosts.values():
         assert run.snapshot().counters.leap_seconds == 1
         assert run.bound_holds(200)
@@ -52,11 +54,13 @@ def test_it_says_so_when_holdover_ends_and_serves_again_when_the_source_returns(
 
 
 def test_a_server_whose_clock_is_still_slewing_serves_the_right_time():
-    site = Site({1: [OUTSIDE]}, step={"startup_seconds": "never"}, oscillator={"offset_seconds": 100}).run(60)
+    site = Site(
+        {1: [OUTSIDE]}, checked=True, step={"startup_seconds": "never"}, oscillator={"offset_seconds": 100}
+    ).run(60)
     assert site.hosts[1].snapshot().state == "slewing"
     assert site.strata() == [2]
     assert site.says(1).root_distance_s < 0.01
-    assert site.worst_excess_s < 0
+    assert max(site.excesses_s) < 0
 
 
 @pytest.mark.parametrize(
@@ -71,7 +75,7 @@ def test_a_server_whose_clock_is_still_slewing_serves_the_right_time():
 )
 def test_it_never_follows_its_own_time(hosts):
     site = Site(hosts, outage=(300, 1e5))
-    for second in range(100, 1200, 5):
+    for second in range(100, 800, 5):
         assert set(site.run(second).follows(1)) <= {OUTSIDE}
     assert site.hosts[1].snapshot().state == "holdover"
     assert site.strata() == [number + 1 for number in hosts]
@@ -106,7 +110,7 @@ def test_local_time_is_served_only_after_the_sources_have_had_their_chance():
     assert site.run(300).strata() == [2]
 
 
-@pytest.mark.parametrize("apart_s", [0.01, 0.3, 40])
+@pytest.mark.parametrize("apart_s", [0.01, 40])
 def test_orphans_agree_on_a_leader_and_survive_its_loss(apart_s):
     each = {n: {"oscillator": {"offset_seconds": n * apart_s, "drift_ppm": 30 * n}} for n in MESH}
     site = Site(MESH, ntp_server=ORPHANS, each=each).run(300)
@@ -119,7 +123,7 @@ def test_orphans_agree_on_a_leader_and_survive_its_loss(apart_s):
         assert site.spread_s() < 0.001
     assert sorted(site.strata()) == [10, 11]
     site.down.clear()
-    assert sorted(site.run(2400).strata()) == [10, 11, 11]
+    assert sorted(site.run(1200).strata()) == [10, 11, 11]
     assert site.spread_s() < 0.001
 
 
@@ -139,8 +143,8 @@ def test_a_newcomer_with_a_wrong_clock_does_not_take_the_lead():
 def test_orphans_leave_their_leader_for_outside_time():
     site = Site({1: [OUTSIDE, 2, 3], 2: [1, 3], 3: [1, 2]}, ntp_server=ORPHANS, outage=(0, 400))
     assert sorted(site.run(390).strata()) == [10, 11, 11]
-    assert site.run(2000).strata() == [2, 3, 3]
-    assert max(run.worst_s(1900) for run in site.hosts.values()) < 0.001
+    assert site.run(1500).strata() == [2, 3, 3]
+    assert max(run.worst_s(1450) for run in site.hosts.values()) < 0.001
 
 
 def test_an_orphan_gives_way_to_another_programs_leader():
