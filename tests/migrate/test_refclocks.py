@@ -31,7 +31,7 @@ def test_a_raspberry_pi_imports_whole_and_keeps_time(imported, lines):
     assert not result["warnings"]
     receiver = [NMEA | {"offset_seconds": -0.14, "noise_seconds": 0.01}, PPS, {"kind": "shm", "unit": 1}]
     run = Run(
-        duration_seconds=40, server=receiver, oscillator={"offset_seconds": -9.3}, **result["config"]
+        duration_seconds=25, server=receiver, oscillator={"offset_seconds": -9.3}, **result["config"]
     ).run()
     assert run.snapshot().state == "synchronized"
     assert abs(run.row().error_s) < 20e-6

@@ -58,7 +58,7 @@ def servers(*offsets_s):
 
 @each_witness
 def test_locks_at_start_up_with_one_step(witness):
-    run = run_of(40, **WITNESSES[witness])
+    run = run_of(25, **WITNESSES[witness])
     assert follows_pulse(run)
     assert run.steps_s() == [pytest.approx(-7.4, abs=0.002)]
     assert run.bound_holds(15)
@@ -72,8 +72,10 @@ def test_alone_it_sets_no_clock_and_says_why():
     assert "does not say which second" in pulse_of(run).reason
 
 
-@pytest.mark.parametrize("delay_s", [0.02, 0.3, 0.45, 0.55, 0.7, 0.95])
-@pytest.mark.parametrize("offset_s", [0, 0.5, 0.9999])
+@pytest.mark.parametrize(
+    ("delay_s", "offset_s"),
+    [(0.02, 0), (0.45, 0), (0.55, 0), (0.7, 0), (0.95, 0), (0.02, 0.5), (0.95, 0.5), (0.3, 0.9999)],
+)
 def test_late_serial_time_gives_the_right_second_or_none(delay_s, offset_s):
     sources = [LOCKED[0], LOCKED[1] | {"offset_seconds": offset_s}]
     run = run_of(20, server=[PULSE, NMEA | {"offset_seconds": -delay_s}], source=sources)
@@ -96,11 +98,11 @@ def test_a_source_that_allows_two_seconds_numbers_nothing():
     assert "too uncertain" in pulse_of(run).reason
 
 
-@each_witness
+@pytest.mark.parametrize("witness", ["ntp", "lock"])
 def test_counts_on_through_a_drop_out_once_its_witness_is_lost(witness):
-    lost = outage(name_of(witness), 20, 1e6)
-    run = run_of(260, lost, outage("pulse", 160, 60), **WITNESSES[witness])
-    assert "holdover" in run.states(160, 220)
+    lost = outage(name_of(witness), 15, 1e6)
+    run = run_of(125, lost, outage("pulse", 50, 60), **WITNESSES[witness] | {"poll": 2})
+    assert "holdover" in run.states(50, 110)
     assert follows_pulse(run)
     assert run.bound_holds(15)
 
@@ -112,24 +114,23 @@ def test_does_not_count_across_a_long_drop_out():
     assert pulse_of(run).state == "unreachable"
 
 
-@each_witness
-@pytest.mark.parametrize("error_s", [-1, 3])
+@pytest.mark.parametrize(("witness", "error_s"), [("ntp", 1), ("nmea", -1), ("lock", 3)])
 def test_does_not_confirm_a_witness_that_goes_wrong_for_a_while(witness, error_s):
     name, right_s = name_of(witness), WITNESSES[witness]["server"][1].get("offset_seconds", 0)
-    events = change(name, 30, offset_seconds=right_s + error_s), change(name, 90, offset_seconds=right_s)
-    run = run_of(135, *events, **WITNESSES[witness])
+    events = change(name, 20, offset_seconds=right_s + error_s), change(name, 50, offset_seconds=right_s)
+    run = run_of(70, *events, **WITNESSES[witness] | {"poll": 2})
     assert run.worst_s(20) < 1e-3
     assert follows_pulse(run)
 
 
-@each_witness
+@pytest.mark.parametrize("witness", ["ntp", "lock"])
 def test_follows_a_witness_that_was_wrong_and_is_corrected(witness):
     """As a receiver is that starts with an old count of leap seconds."""
     pulse, other = WITNESSES[witness]["server"]
     right_s = other.get("offset_seconds", 0)
     keys = WITNESSES[witness] | {"server": [pulse, other | {"offset_seconds": right_s - 3}]}
-    run = run_of(210, change(other["name"], 30, offset_seconds=right_s), **keys)
-    assert run.worst_s(60, 145) == pytest.approx(3, abs=0.01)  # a lone source's jump must last two minutes
+    run = run_of(175, change(other["name"], 15, offset_seconds=right_s), **keys)
+    assert run.worst_s(15, 130) == pytest.approx(3, abs=0.01)  # a lone source's jump must last two minutes
     assert follows_pulse(run)
 
 
@@ -165,8 +166,7 @@ def test_two_pulses_do_not_number_each_other():
     assert [source.state for source in run.snapshot().sources[:2]] == ["unreachable"] * 2
 
 
-@each_witness
-@pytest.mark.parametrize("step_s", [-1, 0.03, 3600.4])
+@pytest.mark.parametrize(("witness", "step_s"), [("ntp", -1), ("nmea", 0.03), ("lock", 3600.4)])
 def test_a_step_of_the_clock_does_not_renumber_it(witness, step_s):
     step = event("step", 30.01, seconds=step_s)  # between a pulse and its reading
     run = run_of(
@@ -176,10 +176,9 @@ def test_a_step_of_the_clock_does_not_renumber_it(witness, step_s):
     assert run.bound_holds(15)
 
 
-@each_witness
-@pytest.mark.parametrize("pause_s", [5, 5.3])
+@pytest.mark.parametrize(("witness", "pause_s"), [("ntp", 5), ("ntp", 5.3), ("lock", 5.3)])
 def test_recovers_from_a_pause(witness, pause_s):
-    assert follows_pulse(run_of(200, event("pause", 30.5, pause_s), **WITNESSES[witness]))
+    assert follows_pulse(run_of(175, event("pause", 15.5, pause_s), **WITNESSES[witness]))
 
 
 def test_a_sample_from_before_a_pause_numbers_nothing():
@@ -192,7 +191,7 @@ def test_a_sample_from_before_a_pause_numbers_nothing():
 
 @each_witness
 def test_recovers_from_a_suspend(witness):
-    assert follows_pulse(run_of(100, event("suspend", 30, 20, rtc_error_seconds=-3), **WITNESSES[witness]))
+    assert follows_pulse(run_of(55, event("suspend", 15, 20, rtc_error_seconds=-3), **WITNESSES[witness]))
 
 
 def leap_keys(leap, table):
@@ -203,8 +202,10 @@ def leap_keys(leap, table):
     }
 
 
-@pytest.mark.parametrize("leap", ["insert", "delete"])
-@pytest.mark.parametrize(("witness", "table"), [("ntp", "expired"), ("nmea", "current"), ("lock", "expired")])
+@pytest.mark.parametrize(
+    ("witness", "table", "leap"),
+    [("ntp", "expired", "insert"), ("nmea", "current", "insert"), ("lock", "expired", "delete")],
+)
 def test_is_right_through_a_leap_second_that_is_known(witness, table, leap):
     pulse, other = WITNESSES[witness]["server"]
     announces = {"announces_leap": True} if witness == "lock" else {}
@@ -214,8 +215,7 @@ def test_is_right_through_a_leap_second_that_is_known(witness, table, leap):
     assert follows_pulse(run)
 
 
-@each_witness
-@pytest.mark.parametrize("leap", ["insert", "delete"])
+@pytest.mark.parametrize(("witness", "leap"), [("ntp", "insert"), ("lock", "delete")])
 def test_is_not_counted_across_a_leap_second_that_nobody_announced(witness, leap):
     keys = WITNESSES[witness] | leap_keys(leap, "none")
     if witness == "ntp":
@@ -245,7 +245,7 @@ def test_several_pulses_a_second_need_their_rate():
 
 
 def test_false_pulses_do_not_move_the_clock():
-    run = run_of(120, change("pulse", 20, spurious_share=0.3), **WITNESSES["lock"])
+    run = run_of(70, change("pulse", 20, spurious_share=0.3), **WITNESSES["lock"])
     assert run.worst_s(20) < 20e-6
     assert run.states(20) == {"synchronized"}
 

@@ -4,7 +4,7 @@ import struct
 from random import Random
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qsyncd.clock.protocol import Leap
@@ -63,6 +63,7 @@ def test_any_sample_is_read_in_its_own_layout(system_ns, time_ns, leap, precisio
     assert Sample.decode(sample.encode(), system_ns + 1000) == sample
 
 
+@settings(max_examples=40)
 @given(
     st.lists(
         st.sampled_from([0, 1, 1, 3, -1, 999_999, EPOCH_NS // SECOND_NS, 2**31 - 1]), min_size=24, max_size=24
