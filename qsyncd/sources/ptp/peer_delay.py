@@ -12,7 +12,7 @@ from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Leg
 from qsyncd.sources.base import Received, Transmitted
 from qsyncd.sources.ptp.exchange import SHORTEST_DELAY_INTERVAL
-from qsyncd.sources.ptp.link import Trend
+from qsyncd.sources.ptp.link import RoundTrip
 from qsyncd.sources.ptp.messages import (
     CLOCK_BYTES,
     GPTP,
@@ -35,17 +35,6 @@ _RESPONDERS_KEPT = 16
 """More than one is a fault already. This bounds the memory."""
 _LONGEST_ROUND_TRIP_NS = SECOND_NS
 """No link is as long, so the neighbour's clock has jumped in between."""
-
-
-class RoundTrip(NamedTuple):
-    """Twice the delay of the link, but for the difference between the two clocks' rates."""
-
-    elapsed_ns: int
-    """From the request to the response, on the raw clock."""
-    turnaround_ns: int
-    """How much of that the neighbour took, on its own clock."""
-    rate: float | None
-    """How much faster its clock runs than the raw one, if its timestamps show that."""
 
 
 @dataclass
@@ -88,7 +77,6 @@ class PeerDelay:
         self._ask_at_ns = 0
         self._epoch_ns = random.getrandbits(60)
         """Answers carry the raw clock, which no step or slew disturbs. This hides the host's uptime."""
-        self._neighbour, self._trend = b"", Trend()
         self._queue: deque[_Outgoing] = deque()
         self._sending: _Outgoing | None = None
         self._sent_ns = 0
@@ -160,14 +148,11 @@ class PeerDelay:
             :CLOCK_BYTES
         ]:
             raise DroppedError("other_master")
-        elapsed_ns, turnaround_ns = (
-            answer.received_ns - exchange.sent_ns,
-            self._turnaround_ns(response, answer),
-        )
-        if abs(elapsed_ns - turnaround_ns) > _LONGEST_ROUND_TRIP_NS:
+        trip = self._round_trip(response, answer, exchange.sent_ns)
+        if abs(trip.elapsed_ns - trip.turnaround_ns) > _LONGEST_ROUND_TRIP_NS:
             raise DroppedError("malformed")
         self.misses, self._answered = 0, True
-        return RoundTrip(elapsed_ns, turnaround_ns, self._trend.rate())
+        return trip
 
     def _note(self, message: Message, event: Received) -> _Answer:
         answers = self._exchange.answers
@@ -188,17 +173,19 @@ class PeerDelay:
             answer.follow_up = message
         return answer
 
-    def _turnaround_ns(self, response: Message, answer: _Answer) -> int:
-        """A neighbour may give it as two timestamps, in the corrections, or partly in each."""
-        if response.sender != self._neighbour:
-            self._neighbour, self._trend = response.sender, Trend()
+    def _round_trip(self, response: Message, answer: _Answer, sent_ns: int) -> RoundTrip:
+        """A neighbour may give its turnaround as two timestamps, in the corrections, or partly in each."""
+        elapsed_ns, first_ns = answer.received_ns - sent_ns, response.correction_ns()
         if not (response.flags & TWO_STEP and (follow_up := answer.follow_up)):
-            return response.correction_ns()
-        if left_ns := follow_up.timestamp_ns():
-            self._trend.add(Leg(answer.received_ns, left_ns + follow_up.correction_ns()))
-        # In IEEE 802.1AS the first correction belongs to the time of arrival.
-        first_ns = response.correction_ns() * (-1 if self._settings.major_sdo_id == GPTP else 1)
-        return left_ns - response.timestamp_ns() + first_ns + follow_up.correction_ns()
+            return RoundTrip(response.sender, elapsed_ns, first_ns, None, None)
+        if self._settings.major_sdo_id == GPTP:
+            first_ns = -first_ns  # there it belongs to the time of arrival
+        arrived_ns, left_ns = response.timestamp_ns(), follow_up.timestamp_ns()
+        correction_ns = first_ns + follow_up.correction_ns()
+        # More than the fractions of a nanosecond is time in transparent clocks, on one way or the other.
+        request = Leg(sent_ns, arrived_ns) if arrived_ns and abs(correction_ns) <= 1 else None
+        back = Leg(answer.received_ns, left_ns + correction_ns) if arrived_ns else None
+        return RoundTrip(response.sender, elapsed_ns, left_ns - arrived_ns + correction_ns, request, back)
 
     def _next(self, raw_ns: int) -> list[Message]:
         if self._sending or not self._queue:

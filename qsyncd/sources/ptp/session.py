@@ -6,10 +6,10 @@ from qsyncd.config.ptp import PtpSettings
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
 from qsyncd.sources.base import NEVER, Context, Health, Output, Received, ReferenceChanged, Transmitted
 from qsyncd.sources.ptp.exchange import DelayRequests, Syncs
-from qsyncd.sources.ptp.link import Trend, outbound_leg
+from qsyncd.sources.ptp.link import Link, RoundTrip
 from qsyncd.sources.ptp.masters import Master
-from qsyncd.sources.ptp.messages import DroppedError, Kind, Message, accuracy_s, clock_text, interval_s
-from qsyncd.sources.ptp.peer_delay import PeerDelay, RoundTrip
+from qsyncd.sources.ptp.messages import GPTP, DroppedError, Kind, Message, accuracy_s, clock_text, interval_s
+from qsyncd.sources.ptp.peer_delay import PeerDelay
 from qsyncd.sources.ptp.timescale import Timescale, TimescaleError
 
 SHORTEST_SYNC_INTERVAL = -4
@@ -44,7 +44,8 @@ class Session:
         """The peer delay requests that had gone unanswered before this master came."""
         self._requests = DelayRequests(settings, port, context.random, raw_ns)
         self._may_request = not peer and not settings.unicast_masters
-        self._recent = Trend()
+        self._link = Link()
+        self._to_utc_ns = 0
         self._asymmetry_ns = round(settings.asymmetry_seconds * SECOND_NS)
         self._health = health
         self._syncs = Syncs()
@@ -52,8 +53,6 @@ class Session:
         self._timescale_problem = ""
         self._synced_ns = raw_ns
         self._used_ns: int | None = None
-        self._paired_ns: int | None = None
-        """The latest Sync in use at the latest peer delay exchange."""
         self._kernel_received = self._kernel_sent = False
         health.reach, health.tai_offset_s = 0, None
         self.update(master)
@@ -112,15 +111,17 @@ class Session:
         self._used_ns = leg.raw_ns
         leg = self._in_utc(leg)
         if self._peer:
-            self._recent.add(leg)
+            self._link.add_sync(leg)
         return self._measure(leg, inbound=True)
 
     def take_round_trip(self, round_trip: RoundTrip) -> list[Output]:
-        """Take the result of a peer delay exchange. It says nothing new of the time without a new Sync."""
+        """Take the result of a peer delay exchange."""
         self._earlier_misses = 0
         self._kernel_sent = bool(self._peer and self._peer.kernel_sent)
-        leg = outbound_leg(self._recent, *round_trip) if self._used_ns != self._paired_ns else None
-        self._paired_ns = self._used_ns
+        # An IEEE 802.1AS bridge sends Sync in its own name, but its peer delay timestamps run free.
+        bridge = self._settings.major_sdo_id == GPTP and self.master.announcement.steps_removed
+        is_master = round_trip.neighbour == self.master.port and not bridge
+        leg = self._link.outbound(round_trip, self._to_utc_ns if is_master else None)
         return [self._measurement(leg, inbound=False)] if leg else []
 
     @property
@@ -145,7 +146,7 @@ class Session:
             raise DroppedError("late")
         self._kernel_received = event.kernel_timestamp
         if event.degraded:  # the kind of timestamp may be about to change
-            self._recent.legs.clear()
+            self._link.forget_syncs()
         self.master.heard_sync(event.raw_ns)
         self.interval_s = max(_SHORTEST_INTERVAL_S, message.interval_s(self.interval_s))
         self._missed_at_ns = event.raw_ns + round(
@@ -163,8 +164,9 @@ class Session:
         self._timescale_problem = ""
         self._health.tai_offset_s = self._timescale.announced_offset_s
         if self._timescale.changed:
-            self._recent.legs.clear()
-        return Leg(leg.raw_ns, utc_ns + self._asymmetry_ns)
+            self._link.forget_syncs()
+        self._to_utc_ns = utc_ns + self._asymmetry_ns - leg.reference_ns
+        return Leg(leg.raw_ns, leg.reference_ns + self._to_utc_ns)
 
     def _measure(self, leg: Leg, *, inbound: bool) -> list[Output]:
         measurement = self._measurement(leg, inbound=inbound)

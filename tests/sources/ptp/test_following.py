@@ -80,7 +80,8 @@ def test_a_known_asymmetry_is_cancelled(mechanism):
 
 
 def test_with_peer_delay_late_syncs_neither_break_the_bound_nor_look_like_jumps():
-    run = simulation({"delay_mechanism": "p2p"}, seconds=150, network={"jitter_seconds": 40e-6}).run()
+    bridge = {"delay_mechanism": "p2p", "neighbour_drift_ppm": 50}
+    run = simulation(bridge, seconds=150, network={"jitter_seconds": 40e-6}).run()
     assert run.summary().rows_outside_bound == 0
     assert not [line.text for line in run.log if line.time_s > 10]
 

@@ -44,7 +44,7 @@ def test_a_one_step_answer_caps_the_time_however_late_the_latest_sync_was(late_n
 
 @settings(max_examples=30)
 @given(
-    st.integers(0, 2**60), st.integers(0, TURNAROUND_NS), st.integers(-99, 99), st.permutations([0, 1, 0, 1])
+    st.integers(0, 2**59), st.integers(0, TURNAROUND_NS), st.integers(-99, 99), st.permutations([0, 1, 0, 1])
 )
 def test_two_steps_in_any_form_and_order_give_one_leg(arrived_ns, stamped_ns, first_ns, order):
     rig = following()
@@ -65,6 +65,17 @@ def test_in_802_1as_the_first_correction_belongs_to_the_arrival():
     assert (rig.request.profile, rig.request.log_interval) == (1, 0)
     respond(rig, time_ns=100, flags=TWO_STEP, correction=7 * NS)
     assert respond(rig, Kind.PDELAY_RESP_FOLLOW_UP, 107 + TURNAROUND_NS) == expected(rig)
+
+
+@pytest.mark.parametrize(
+    ("sender", "apart_ns", "direct"), [(1, 100, True), (1, 10_000, False), (2, 100, False)]
+)
+def test_only_the_masters_own_timestamp_is_taken_as_it_is(sender, apart_ns, direct):
+    rig = following()
+    arrived_ns = EPOCH_NS + rig.sync_ns + ROUND_TRIP_NS + apart_ns
+    respond(rig, time_ns=arrived_ns, flags=TWO_STEP, sender=sender)
+    legs = respond(rig, Kind.PDELAY_RESP_FOLLOW_UP, arrived_ns + TURNAROUND_NS, sender=sender)
+    assert legs == ([Leg(rig.sync_ns, arrived_ns)] if direct else expected(rig))
 
 
 def test_of_several_neighbours_only_the_master_counts():
