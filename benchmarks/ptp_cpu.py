@@ -6,6 +6,7 @@ Run it as root, after `make test-system`; it exits 1 if a figure is over 2% of a
 """
 
 import json
+import os
 import sys
 import tempfile
 import time
@@ -51,6 +52,8 @@ def start(stack, folder, setup):
     client, server = (stack.enter_context(Namespace(folder)) for _ in range(2))
     join(client, server)
     master = Ptp4l(server, MASTER, f"logSyncInterval {setup.sync_interval}", profile=setup.master)
+    # ptp4l times each Sync from the one before, so every wait for a core lowers its rate.
+    os.setpriority(os.PRIO_PROCESS, master.process.pid, -20)
     return master, Daemon(client, ptp_source(setup.source))
 
 

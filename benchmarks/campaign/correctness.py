@@ -21,7 +21,7 @@ class ErrorBound(Watch):
         self._leap_passed = False
         # A reference clock cannot announce a leap.
         self._leap_known = self.scenario.leap_table == "current" or all(
-            server.kind != "sock" and getattr(server, "timescale", "") != "utc"
+            server.kind not in ("sock", "shm") and getattr(server, "timescale", "") != "utc"
             for server in self.scenario.server
         )
 

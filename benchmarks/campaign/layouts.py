@@ -180,6 +180,34 @@ def gps(random):
     return Layout(interval_s, [{"kind": "sock", "path": path}], [receiver])
 
 
+def shm(random):
+    interval_s = random.choice((1, 2, 4, 8))
+    writer = {"kind": "shm", "name": "shm", "unit": 1, "interval_seconds": interval_s}
+    writer |= {"noise_seconds": size(random, 1e-7, 1e-5), "mode": random.randint(0, 1)}
+    writer["torn_share"] = random.choice((0, 0.05))
+    return Layout(interval_s, [{"kind": "shm", "unit": 1}], [writer])
+
+
+def pps(random):
+    """Pulses, numbered by NTP servers, or by late serial time that may have no vote of its own."""
+    source = {"kind": "pps", "device": "/dev/pps0"}
+    device = {"kind": "pps", "name": "pulse", "noise_seconds": size(random, 2e-8, 2e-6)}
+    device |= {"latency_seconds": random.choice((0, 1e-6)), "spurious_share": random.choice((0, 0.05))}
+    if random.random() < 0.5:
+        layout = _polled(random, "ntp", random.choice((1, 1, 2, 3)), liars=0, polls=((2, 2), (3, 3)))
+    else:
+        # The daemon's own offset_seconds is wrong by as much as real ones are.
+        serial = {"kind": "shm", "name": "nmea", "unit": 0}
+        locked = random.random() < 0.5
+        keys = {"monitor_only": locked, "offset_seconds": random.uniform(0, 0.4)}
+        layout = Layout(2, [serial | keys], [serial | {"noise_seconds": size(random, 1e-4, 0.01)}])
+        layout.honest[0]["delay_seconds"] = random.uniform(0.05, 0.4)
+        source |= {"lock": "nmea"} if locked else {}
+    layout.sources.append(source)
+    layout.honest.append(device)
+    return layout
+
+
 def mixed(random):
     """A device, with NTP servers to check it."""
     device = random.choice((ptp, peer_delay, unicast, phc, gps))(random)
@@ -195,5 +223,17 @@ def spare_for(random, server):
     return _server(random, server["kind"], random.choice(("198.51.100.1", "2001:db8:1::1")), "")
 
 
-LAYOUTS = {ntp: 9, nts: 3, pool: 2, ptp: 2, peer_delay: 2, unicast: 2, phc: 1, gps: 1, mixed: 2}
+LAYOUTS = {
+    ntp: 9,
+    nts: 3,
+    pool: 2,
+    ptp: 2,
+    peer_delay: 2,
+    unicast: 2,
+    phc: 1,
+    gps: 1,
+    shm: 1,
+    pps: 2,
+    mixed: 2,
+}
 """With their shares of the runs. Few sources are the hard case, and the cheap one."""

@@ -48,6 +48,9 @@ class Watch:
     def lie_of(self, association):
         """From when until when its server is wrong, or None if it has been right so far."""
         kind, address = association.settings.kind, association.source.health.address
+        if kind == "pps":  # its seconds are those of the other sources, so their lies are its own
+            begun = [span for span in self.plan.lies.values() if span[0] <= self.now_s]
+            return (min(start for start, _ in begun), max(end for _, end in begun)) if begun else None
         spans = [
             self.plan.lies[reference.settings.name]
             for reference in self.host.references

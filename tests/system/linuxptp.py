@@ -90,7 +90,13 @@ class Ptp4l:
         return self.namespace.run(*self._program("pmc"), "-u", "-b0", *options, *sockets, command).stdout
 
     def value(self, data_set, name, *options):
-        words = self.pmc(f"GET {data_set}", *options).split()
+        """pmc waits only 100 ms for the answer, which a busy machine may miss."""
+
+        def answer():
+            words = self.pmc(f"GET {data_set}", *options).split()
+            return words if name in words else None
+
+        words = self.process.wait_for(answer, f"{name} from pmc")
         return words[words.index(name) + 1]
 
     def counted(self, name, *options):
