@@ -6,7 +6,6 @@ Run it as root, after `make test-system`; it exits 1 if a figure is over 2% of a
 """
 
 import json
-import os
 import sys
 import tempfile
 import time
@@ -23,8 +22,8 @@ from tests.system.network import Namespace
 BUDGETS = {-4: 0.02, -7: 0.05}
 """By the log2 interval of Sync."""
 WARM_UP_S = 40
-LEAST_SHARE = 0.9
-"""Of the Syncs that ptp4l should send, and of the 16 a second to be used. With fewer the figure flatters."""
+LEAST_SHARE = 0.7
+"""Of the Syncs that ptp4l should send, and of the 16 a second to be used. Fewer show a starved machine."""
 
 
 class Setup(NamedTuple):
@@ -52,8 +51,6 @@ def start(stack, folder, setup):
     client, server = (stack.enter_context(Namespace(folder)) for _ in range(2))
     join(client, server)
     master = Ptp4l(server, MASTER, f"logSyncInterval {setup.sync_interval}", profile=setup.master)
-    # ptp4l times each Sync from the one before, so every wait for a core lowers its rate.
-    os.setpriority(os.PRIO_PROCESS, master.process.pid, -20)
     return master, Daemon(client, ptp_source(setup.source))
 
 
@@ -74,12 +71,14 @@ def measure(seconds):
             )
             if not daemon.status()["synchronized"]:
                 raise click.ClickException(f"{name} is not synchronized:\n{daemon.log()}")
-            if min(syncs * 2.0 ** SETUPS[name].sync_interval, legs / 16) < LEAST_SHARE * elapsed_s:
+            # ptp4l times each Sync from the one before, and so falls short of its rate. Charge for all of it.
+            full_rate_s = min(elapsed_s, syncs * 2.0 ** SETUPS[name].sync_interval)
+            if min(full_rate_s, legs / 16) < LEAST_SHARE * elapsed_s:
                 raise click.ClickException(
                     f"{name}: only {syncs} Syncs and {legs} samples came; run it on a quieter machine"
                 )
             rows[name] = {
-                "core_share": used_s / elapsed_s,
+                "core_share": used_s / full_rate_s,
                 "syncs_per_second": syncs / elapsed_s,
                 "samples_per_second": legs / elapsed_s,
             }

@@ -21,7 +21,7 @@ from tests.sim.runs import address, event, sources
 
 def plans_that_meet_everything():
     """Few and short runs that have every layout and every fault between them."""
-    plans = [plan for plan in map(plan_for, range(1, 121)) if 4 <= plan.poll_s <= 16]
+    plans = [plan for plan in map(plan_for, range(1, 241)) if 4 <= plan.poll_s <= 16]
     missing = {*FAULTS, *(layout.__name__ for layout in LAYOUTS)}
     while missing:
         plan = max(
