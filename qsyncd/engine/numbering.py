@@ -8,7 +8,9 @@ A pulse is no evidence about whole seconds, so it takes no side in a dispute abo
 count before the selection that would see the dispute, and starts again when that has been settled.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from qsyncd.clock.protocol import Leap, Reading
@@ -168,7 +170,8 @@ class _Counter:
     def number(self, now: Reading, pulse: Pulse, steady_since_ns: int) -> Numbered:
         pulse = pulse._replace(phase_ns=pulse.phase_ns + self._correction_ns)
         own = self._association.estimate
-        number = self._count(pulse, own.at(pulse.raw_ns)) if own else self._ask(now, pulse, steady_since_ns)
+        ask = partial(self._ask, now, pulse, steady_since_ns)
+        number = self._count(pulse, own.at(pulse.raw_ns), ask) if own else ask()
         return Numbered(pulse.time_ns(number) - self._correction_ns, self._leap)
 
     def doubt(self, raw_ns: int) -> str:
@@ -189,13 +192,16 @@ class _Counter:
             return ""
         return f"{others[0].witness.name} gives its pulses another second; waiting until that is settled"
 
-    def _count(self, pulse: Pulse, own: Estimate) -> int:
+    def _count(self, pulse: Pulse, own: Estimate, ask: Callable[[], int]) -> int:
         numbers = pulse.numbers(own.earliest_ns - pulse.gate_ns, own.latest_ns + pulse.gate_ns)
         if self._numbering.may_have_leapt(self._association, own):
             problem = "there may be a leap second"
         elif not numbers:
             problem = "the pulses have moved, or this machine was paused"
         elif len(numbers) > 1 or distance_s(own) > _LONGEST_COUNT_S + pulse.accuracy_s:
+            with suppress(UnnumberedError):  # a count of a few noisy pulses soon grows so uncertain
+                if (number := ask()) in numbers:
+                    return number
             problem = "the pulses were away for too long"
         else:
             return numbers[0]

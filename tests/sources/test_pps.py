@@ -107,6 +107,13 @@ def test_counts_on_through_a_drop_out_once_its_witness_is_lost(witness):
     assert run.bound_holds(15)
 
 
+def test_noisy_pulses_keep_their_history_through_the_first_step():
+    sources = [LOCKED[0] | {"accuracy_seconds": 0.05}, LOCKED[1]]
+    run = run_of(30, server=[PULSE | {"noise_seconds": 0.015}, NMEA], source=sources)
+    assert run.steps_s()
+    assert not run.lines("away for too long")
+
+
 def test_does_not_count_across_a_long_drop_out():
     events = outage("nmea", 20, 1e6), outage("pulse", 30, 150)
     run = run_of(200, *events, clock={"tolerance_ppm": 1000}, **WITNESSES["lock"])
