@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import re
 import socket
 import threading
 import time
@@ -34,14 +35,34 @@ def program():
     return [*start, root / "usr/sbin/gpsd"]
 
 
+def _gpsd():
+    return [*WITHOUT_OVERRIDE, *program(), "-N", "-n", "-b", "-D", "3", f"tcp://127.0.0.1:{PORT}"]
+
+
 def start_gpsd(namespace, socket_path):
     """gpsd gets a /run of its own with a link to the socket, and shared memory that no ntpd can see.
 
     It cannot override permissions, as under Debian's AppArmor profile.
     """
     script = f'mount -t tmpfs none /run && ln -s "$0" /run/{SOCKET_NAME} && exec "$@"'
-    gpsd = [*WITHOUT_OVERRIDE, *program(), "-N", "-n", "-b", "-D", "3", f"tcp://127.0.0.1:{PORT}"]
-    return namespace.start("unshare", "--mount", "--ipc", "sh", "-c", script, socket_path, *gpsd)
+    return namespace.start("unshare", "--mount", "--ipc", "sh", "-c", script, socket_path, *_gpsd())
+
+
+class SharedMemory:
+    """An IPC namespace, so that no test meets this machine's own NTP segments."""
+
+    def __init__(self, namespace):
+        self._namespace = namespace
+        holder = namespace.start("unshare", "--ipc", "sh", "-c", 'echo "holder $$."; exec sleep infinity')
+        found = holder.wait_for(lambda: re.search(r"holder (\d+)\.", holder.log()), "the IPC namespace")
+        self.prefix = ["nsenter", f"--ipc=/proc/{found[1]}/ns/ipc"]
+
+    def run(self, *command, **options):
+        return self._namespace.run(*self.prefix, *command, **options)
+
+    def start_gpsd(self):
+        script = 'mount -t tmpfs none /run && exec "$@"'
+        return self._namespace.start(*self.prefix, "unshare", "--mount", "sh", "-c", script, "sh", *_gpsd())
 
 
 def fix(unix_s):

@@ -1,5 +1,6 @@
-"""The sock source against gpsd, and the management client against ptp4l."""
+"""The sock and shm sources against gpsd, and the management client against ptp4l."""
 
+import re
 import sys
 import time
 from contextlib import closing
@@ -15,8 +16,8 @@ from qsyncd.sources.ptp.messages import PTP_TIMESCALE, UTC_OFFSET_VALID, random_
 from qsyncd.transport.dispatcher import Dispatcher
 from qsyncd.transport.handlers import HostResources
 from qsyncd.transport.poller import Poller
-from tests.system.daemon import Daemon
-from tests.system.gpsd import WITHOUT_OVERRIDE, Receiver, start_gpsd
+from tests.system.daemon import QSYNCD, Daemon
+from tests.system.gpsd import WITHOUT_OVERRIDE, Receiver, SharedMemory, start_gpsd
 from tests.system.linuxptp import MASTER, Ptp4l, join
 from tests.system.processes import wait_for
 
@@ -76,6 +77,71 @@ def test_only_root_and_the_named_group_can_send(namespace, group):
     assert can_connect(0, 0)
     assert can_connect(NOBODY, NOBODY) == bool(group)
     assert not any(can_connect(NOBODY, gid) for gid in (0, 1, SERVICE))
+
+
+def shm_daemon(namespace, memory, *tables):
+    """A daemon that is not root, with a source for each table."""
+    daemon = Daemon(namespace, "")
+    daemon.stop()
+    daemon.write_config("".join(f'[[source]]\nkind = "shm"\n{table}\n' for table in tables))
+    namespace.folder.chmod(0o755)
+    namespace.run("chown", "-R", SERVICE, daemon.folder)
+    daemon.command = [*memory.prefix, *AS_SERVICE, *daemon.command]
+    daemon.start()
+    return daemon
+
+
+def share(memory, daemon):
+    return memory.run(QSYNCD, "share-shm", "--config", daemon.config_path, "--group", "nogroup", check=False)
+
+
+def wait_reasons(daemon, *words):
+    def met():
+        return all(
+            word in source["reason"] for word, source in zip(words, daemon.ask("sources"), strict=True)
+        )
+
+    daemon.wait_for(met, f"the reasons {words}")
+
+
+def test_takes_the_time_from_the_shared_memory_of_gpsd(namespace):
+    memory = SharedMemory(namespace)
+    daemon = shm_daemon(namespace, memory, "unit = 0")
+    wait_reasons(daemon, "there is none")
+    with Receiver(namespace, ahead_s=5.25):
+        gpsd = memory.start_gpsd()
+        wait_reasons(daemon, "qsyncd share-shm")
+        assert "0640" in share(memory, daemon).stdout
+        status = daemon.wait_synchronized(120)
+        gpsd.stop()
+    assert status["system_offset_seconds"] == pytest.approx(-5.25, abs=0.1)
+    assert status["error_bound_seconds"] >= 0.5
+
+    # As at boot: the segment is made first, and gpsd finds it.
+    memory.run("ipcrm", "--all=shm")
+    wait_reasons(daemon, "there is none")
+    share(memory, daemon)
+    with Receiver(namespace, ahead_s=5.25):
+        memory.start_gpsd()
+        wait_reasons(daemon, "the only usable source")
+
+
+def test_a_segment_that_other_users_can_write_is_used_only_on_request(namespace):
+    memory = SharedMemory(namespace)
+    for unit, uid, mode, size in [
+        (0, 0, 0o666, 96),
+        (1, NOBODY, 0o644, 96),
+        (2, NOBODY, 0o666, 80),
+        (3, 0, 0o644, 8),
+    ]:
+        make = f"ctypes.CDLL(None).shmget({0x4E545030 + unit}, {size}, {0o1000 | mode})"
+        memory.run(sys.executable, "-c", f"import ctypes, os; os.setuid({uid}); assert {make} >= 0")
+    tables = ["unit = 0", "unit = 1", "unit = 2\nany_writer = true", "unit = 3"]
+    daemon = shm_daemon(namespace, memory, *tables)
+    wait_reasons(daemon, "any user can write", f"made by the user {NOBODY}", "no samples", "too small")
+    shared = share(memory, daemon)
+    assert (shared.returncode, shared.stderr.count("qsyncd: ")) == (1, 2)
+    assert re.findall(r"unit (\d), of mode (\d+)", shared.stdout) == [("0", "0640"), ("2", "0666")]
 
 
 @pytest.fixture
