@@ -28,11 +28,11 @@ Words = NDArray[np.uint64]
 
 # numpy takes longer to convert a Python integer than to apply it to a batch.
 _ONE, _HALF = np.array(1, np.uint64), np.array(32, np.uint64)
-_NOBODY: Indices = np.empty(0, np.intp)
+_TRUE = np.array([True])
 
 
-class Admitted(NamedTuple):
-    """Places in the batch."""
+class Refusals(NamedTuple):
+    """Places in a batch of which some requests are over the limit."""
 
     served: Indices
     kissed: Indices
@@ -42,6 +42,7 @@ class Admission:
     def __init__(self, table: ClientTable, access: AccessList, limit: RateLimit) -> None:
         self._table, self._limit = table, limit
         self._rows = np.frombuffer(table.words, np.int64, offset=8 * ROWS_AT).reshape(-1, ROW_WORDS)
+        self._whole_rows = self._rows.view(f"V{8 * ROW_WORDS}")[:, 0]
         self._pairs = self._rows.reshape(-1, 2 * ROW_WORDS)
         self._pair_count = np.array(table.pairs, np.uint64)
         self._multipliers = [np.array(multiplier, np.uint64) for multiplier in table.multipliers]
@@ -58,24 +59,25 @@ class Admission:
         packed[:, 0], packed[:, 1] = high, low
         return self._verdicts[self._ipv6_edges.searchsorted(packed.view("S16")[:, 0], "right")]
 
-    def admit(self, high: Words | None, low: Words, raw_ns: int) -> Admitted:
-        """Count requests, of which there must be some, as `ClientTable.admit` does one at a time."""
+    def admit(self, high: Words | None, low: Words, raw_ns: int) -> Refusals | None:
+        """Count requests, as `ClientTable.admit` does one at a time. None means that all are to be served."""
         tags = self._hash(high, low)
-        ordered = np.sort(tags)
-        if not np.count_nonzero(repeats := ordered[1:] == ordered[:-1]):
-            granted, kissed = self._charge(tags, high, low, None, raw_ns)
-            return Admitted(granted.nonzero()[0], kissed)
+        if len(set(tags.tolist())) == len(tags):
+            if (charged := self._charge(tags, high, low, 1, raw_ns)) is None:
+                return None
+            return Refusals(charged[0].nonzero()[0], charged[1])
         order = tags.argsort(kind="stable")
-        bounds = np.concatenate(([True], ~repeats, [True])).nonzero()[0]
+        ordered = tags.take(order)
+        bounds = np.concatenate((_TRUE, ordered[1:] != ordered[:-1], _TRUE)).nonzero()[0]
         starts, counts = bounds[:-1], bounds[1:] - bounds[:-1]
         first = order.take(starts)
-        granted, kissed = self._charge(
-            tags.take(first), None if high is None else high.take(first), low.take(first), counts, raw_ns
-        )
-        ends = starts + granted
+        high = None if high is None else high.take(first)
+        if (charged := self._charge(tags.take(first), high, low.take(first), counts, raw_ns)) is None:
+            return None
+        ends = starts + charged[0]
         served = order[np.arange(len(order)) < ends.repeat(counts)]
         served.sort()
-        return Admitted(served, order.take(ends.take(kissed)))
+        return Refusals(served, order.take(ends.take(charged[1])))
 
     def _hash(self, high: Words | None, low: Words) -> Words:
         first, second, third = self._multipliers
@@ -89,34 +91,36 @@ class Admission:
         return tags
 
     def _charge(
-        self, tags: Words, high: Words | None, low: Words, counts: Indices | None, raw_ns: int
-    ) -> tuple[NDArray[np.int64], Indices]:
+        self, tags: Words, high: Words | None, low: Words, asked: Indices | int, raw_ns: int
+    ) -> tuple[NDArray[np.int64], Indices] | None:
         """For distinct clients: how many requests of each to serve, and which clients to send RATE."""
         places, rows = self._find(tags, high, low)
         interval_ns, latest_ns = self._limit.interval_ns, raw_ns + self._limit.window_ns
-        asked = 1 if counts is None else counts
-        due_ns = np.minimum(np.maximum(rows[:, DUE], raw_ns), latest_ns)
-        granted = np.minimum((latest_ns - due_ns) // interval_ns, asked)
-        rows[:, DUE] = due_ns + granted * interval_ns
         rows[:, LAST] = raw_ns
         rows[:, REQUESTS] += asked
-        kissed = _NOBODY
-        if np.count_nonzero(refused := asked - granted):
-            rows[:, LIMITED] += refused
-            kissed = ((refused > 0) & (rows[:, KISS_DUE] <= raw_ns)).nonzero()[0]
+        owed_ns = np.maximum(rows[:, DUE], raw_ns)
+        rows[:, DUE] = due_ns = owed_ns + asked * interval_ns
+        charged = None
+        if np.count_nonzero(due_ns > latest_ns):
+            owed_ns = np.minimum(owed_ns, latest_ns)
+            granted = np.minimum((latest_ns - owed_ns) // interval_ns, asked)
+            rows[:, DUE] = owed_ns + granted * interval_ns
+            rows[:, LIMITED] += asked - granted
+            kissed = ((granted < asked) & (rows[:, KISS_DUE] <= raw_ns)).nonzero()[0]
             rows[kissed, KISS_DUE] = raw_ns + KISS_SPACING_NS
-        self._rows[places] = rows
-        return granted, kissed
+            charged = granted, kissed
+        self._whole_rows.put(places, rows.view(self._whole_rows.dtype))
+        return charged
 
     def _find(self, tags: Words, high: Words | None, low: Words) -> tuple[Indices, NDArray[np.int64]]:
         """Each client's place in the table, and a copy of its row, which is fresh for a newcomer."""
         numbers = ((tags >> _HALF) * self._pair_count >> _HALF).astype(np.intp)
         pairs, signed = self._pairs.take(numbers, 0), tags.view(np.int64)
         in_first, in_second = pairs[:, TAG] == signed, pairs[:, ROW_WORDS + TAG] == signed
-        new = ~(in_first | in_second)
-        if not np.count_nonzero(new):
+        if np.count_nonzero(known := in_first | in_second) == len(tags):
             places = numbers + numbers + in_second
             return places, self._rows.take(places, 0)
+        new = ~known
         places = numbers + numbers + (in_second | new & (pairs[:, ROW_WORDS + DUE] < pairs[:, DUE]))
         rows = self._rows.take(places, 0)
         if np.count_nonzero(empty := rows[:, TAG] == 0):

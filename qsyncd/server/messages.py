@@ -102,8 +102,8 @@ class Messages:
         self._local = self._column(_INFO_AT, "u1") if ipv6 else self._column(_INFO_AT + 4, "u4")
         self._destination = self._column(_INFO_AT + 8, "u4")
 
-    def header(self, offset: int, dtype: DTypeLike) -> NDArray[Any]:
-        """One field of each slot's NTP header."""
+    def field(self, offset: int, dtype: DTypeLike) -> NDArray[Any]:
+        """One field of each slot's datagram."""
         return self._column(_DATA_AT + offset, dtype)
 
     def receive(self, fd: int) -> int:
@@ -152,19 +152,9 @@ class Messages:
         self._memory[_SPARE_AT : _SPARE_AT + size] = data
         return bool(_sendmsg(fd, self._singles[timestamped][slot], flags) >= 0)
 
-    def send_together(self, fd: int, slots: list[int], datagrams: list[bytes]) -> None:
-        """Each must be no longer than its request."""
-        for slot, data in zip(slots, datagrams, strict=True):
-            at = slot * _SLOT_BYTES + _DATA_AT
-            self._memory[at : at + len(data)] = data
-        places = np.array(slots, np.intp)
-        self._sizes[places] = [len(data) for data in datagrams]
-        self.queue(places)
-        self.send_queued(fd, 0, len(slots))
-        self._sizes[places] = HEADER_BYTES
-
-    def queue(self, slots: NDArray[np.intp]) -> None:
-        """Line up the headers that are in these slots, for `send_queued`."""
+    def queue(self, slots: NDArray[np.intp], size: int) -> None:
+        """Line up the replies of this size that are in these slots, for `send_queued`."""
+        self._sizes[slots] = size
         self._to_send.take(slots, 0, self._sending[: len(slots)], "clip")
 
     def send_queued(self, fd: int, start: int, end: int) -> None:

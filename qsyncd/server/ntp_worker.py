@@ -32,8 +32,7 @@ class NtpWorker:
         timebase = Timebase(SegmentReader(segment_fd))
         self._responder = Responder(child.table, timebase.precision)
         self._asked: set[bytes] = set()
-        self._largest = 0
-        """The largest batch since the last wait."""
+        self._last_count = 0
         sockets = [socket.socket(fileno=fd) for fd in socket_fds]
         messages = {family: Messages(family) for family in {sock.family for sock in sockets}}
         for sock in sockets:
@@ -45,17 +44,13 @@ class NtpWorker:
         responder.configure(policy)
         self._admission = Admission(responder.table, responder.access, responder.limit)
 
-    def tend(self) -> float:
-        if 1 < self._largest < BATCH // 2:
-            time.sleep(_GATHER_S)
-        self._largest = 0
-        return math.inf
-
     def _serve(self, port: Port, events: int) -> None:
         if events & select.POLLERR:
-            port.collect_departures()
+            port.sender.collect_departures()
         if events & select.POLLIN:
-            self._largest = max(self._largest, port.serve(self._admission))
+            if 1 < self._last_count < BATCH // 2:
+                time.sleep(_GATHER_S)
+            self._last_count = port.serve(self._admission)
 
     def _note_address(self, packed: bytes) -> None:
         """The daemon needs this host's addresses, to know its clients among its sources."""
@@ -67,7 +62,7 @@ class NtpWorker:
 def main() -> None:
     child = Child()
     worker = NtpWorker(child)
-    child.run(worker.configure, worker.tend)
+    child.run(worker.configure, lambda: math.inf)
 
 
 if __name__ == "__main__":

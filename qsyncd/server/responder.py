@@ -60,7 +60,7 @@ class Responder:
         self.limit = RateLimit.of(policy.rate_limit_per_second, policy.rate_limit_burst)
         self.requires_authentication = policy.require_authentication
         self._keys = {n: SymmetricKey(n, kind, bytes.fromhex(secret)) for n, kind, secret in policy.keys}
-        self._cookies = CookieCipher(policy.cookie_keys)
+        self.cookies = CookieCipher(policy.cookie_keys)
 
     def respond(
         self, request: bytes, address: int, receive: int, moment: Moment, raw_ns: int
@@ -81,7 +81,7 @@ class Responder:
         """Take a request that has been admitted."""
         counts, seal = self._counts, None
         if len(request) > HEADER_BYTES:
-            counter, seal = authenticate(request, self._keys, self._cookies)
+            counter, seal = authenticate(request, self._keys, self.cookies)
             if counter != counters.SERVED:
                 counts[counter] += 1
                 if counter == counters.NTS_NAKS:

@@ -62,9 +62,7 @@ def test_a_flood_of_new_addresses_is_served_and_frees_no_limited_client():
     admission = Admission(table, ANYONE, limit)
     assert [table.admit(1, SECOND, limit) for _ in range(5)][-1] is Verdict.KISS
     for start in range(1000, 21_000, 200):
-        assert (
-            len(admission.admit(*halves(range(start, start + 200), ipv6=False), SECOND + start).served) == 200
-        )
+        assert admission.admit(*halves(range(start, start + 200), ipv6=False), SECOND + start) is None
         assert table.admit(start + 10**6, SECOND + start, limit) is Verdict.SERVE
         assert table.admit(1, SECOND + start, limit) is Verdict.DROP
     assert table.words[counters.CLIENTS] == 64
@@ -96,7 +94,8 @@ def test_a_batch_is_judged_as_its_requests_would_be_one_by_one(ipv6, rate, burst
         hosts = [f"ff0{n % 2}::{n // 2}" if ipv6 else f"192.0.2.{n}" for n in clients]
         addresses = list(map(address_number, hosts))
         verdicts = [one.admit(address, now, limit) for address in addresses]
-        served, kissed = admission.admit(*halves(addresses, ipv6=ipv6), now)
+        everyone = np.arange(len(clients)), np.arange(0)
+        served, kissed = admission.admit(*halves(addresses, ipv6=ipv6), now) or everyone
         assert served.tolist() == [n for n, verdict in enumerate(verdicts) if verdict is Verdict.SERVE]
         assert sorted(kissed.tolist()) == [n for n, verdict in enumerate(verdicts) if verdict is Verdict.KISS]
     assert one.words[ROWS_AT:] == many.words[ROWS_AT:]

@@ -12,15 +12,18 @@ from qsyncd.address import Address
 from qsyncd.clock.host import read_host
 from qsyncd.server import counters
 from qsyncd.server.admission import Admission
+from qsyncd.server.cookies import CookieCipher
 from qsyncd.server.messages import Messages
 from qsyncd.server.port import LEAST_BATCH, Port
 from qsyncd.server.segment import Publication, SegmentReader, SegmentWriter
 from qsyncd.server.sockets import bind_ntp
 from qsyncd.server.timebase import Timebase
 from qsyncd.sources.ntp.packet import Header, unix_ns
+from qsyncd.sources.ntp.rejection import RejectedError
 from qsyncd.sources.ntp.symmetric import SymmetricKey
+from qsyncd.sources.nts.fields import open_reply, seal_request
 from qsyncd.transport.sockets import family_of
-from tests.server.parts import REQUEST, TIME, new_responder
+from tests.server.parts import COOKIE_KEYS, REQUEST, TIME, new_responder
 
 AHEAD_NS = 1000 * 10**9
 alone_and_in_a_batch = pytest.mark.parametrize("company", [0, LEAST_BATCH], ids=["alone", "in a batch"])
@@ -66,7 +69,7 @@ class Rig:
                 sock.send(request)
             time.sleep(pause_s)
             while select.select([self.sock], [], [], 0.005)[0]:
-                self._port.collect_departures()
+                self._port.sender.collect_departures()
                 self._port.serve(self._admission)
         replies = []
         while select.select([client], [], [], 0.005)[0]:
@@ -109,6 +112,41 @@ def test_a_batch_gets_the_replies_that_its_requests_would_get_alone(rig, host):
         results.append((sorted(fields), server.responder.table.words[counters.MALFORMED]))
     assert results[0] == results[1]
     assert (len(results[0][0]), results[0][1]) == (16, 9)
+
+
+def test_a_batch_gets_the_nts_replies_that_its_requests_would_get_alone(rig):
+    send, receive = b"c" * 32, b"s" * 32
+    cookie = CookieCipher(COOKIE_KEYS).make(send + receive)
+
+    def request(number, spares=0, **fields):
+        header, identifier = Header(transmit=number, **fields).encode(), bytes([number] * 32)
+        return seal_request(
+            header, send, identifier=identifier, nonce=bytes(16), cookie=cookie, spares=spares
+        )
+
+    def altered(data, at):
+        return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
+
+    def summary(reply):
+        header = Header.decode(reply)
+        try:
+            cookies = open_reply(reply, receive, bytes([header.origin] * 32))
+            opened = list(map(CookieCipher(COOKIE_KEYS).open, cookies))
+        except RejectedError as rejection:
+            opened = rejection.reason
+        return header.origin, header.stratum, len(reply), opened
+
+    places = (2, 49, 85, 100, 185, 189, 195, 223)
+    requests = [*map(request, range(1, 41)), request(41, spares=2), request(42, version=3)]
+    requests[5:5] = [altered(request(50 + n), at) for n, at in enumerate(places)]
+    results = []
+    for company in (0, LEAST_BATCH):
+        server = rig(cookie_keys=COOKIE_KEYS, require_authentication=True)
+        replies = server.ask(server.client("127.0.0.2"), *requests, company=company)
+        results.append((sorted(map(summary, replies)), server.responder.table.words[counters.BY_NTS]))
+    assert results[0] == results[1]
+    assert results[0][0][:40] == [(n, 2, 224, [send + receive]) for n in range(1, 41)]
+    assert [row[3] for row in results[0][0][41:]] == ["nak"] * 4
 
 
 @alone_and_in_a_batch

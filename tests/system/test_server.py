@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import ssl
+import sys
 import time
 from contextlib import ExitStack
 
@@ -15,9 +16,10 @@ from qsyncd.sources.ntp.packet import Header
 from qsyncd.sources.nts.fields import open_reply, seal_request
 from qsyncd.sources.nts.queries import Handshake, Session
 from qsyncd.transport.nts.handshake import exchange_keys
+from tests.system.cache import CHECKOUT, cached
 from tests.system.chrony import Chronyd
 from tests.system.daemon import QSYNCD, Daemon, ntp_source
-from tests.system.processes import wait_for
+from tests.system.processes import run, wait_for
 from tests.system.serving import CHRONY_KEYS, NTPD_KEYS, ask, serving, tables, workers
 
 
@@ -166,3 +168,16 @@ def test_real_orphans_choose_a_leader_and_replace_it(namespace):
         ),
         strata,
     )
+
+
+def test_batches_work_on_the_oldest_numpy_which_debian_12_has():
+    def build(folder):
+        run(sys.executable, "-m", "pip", "install", "--target", folder, "numpy==1.24.2")
+
+    environment = os.environ | {"PYTHONPATH": f"{cached('numpy', '1.24.2', build)}:{CHECKOUT}"}
+    assert (
+        run(sys.executable, "-c", "import numpy; print(numpy.__version__)", env=environment).stdout
+        == "1.24.2\n"
+    )
+    files = [f"tests/server/test_{name}.py" for name in ("admission", "port")]
+    assert " passed" in run(sys.executable, "-m", "pytest", *files, cwd=CHECKOUT, env=environment).stdout
