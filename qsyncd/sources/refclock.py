@@ -78,7 +78,9 @@ class RefclockSource(Source):
         """The latest sample, if it was a pulse."""
         self._train = PulseTrain()
         self._jitter_s = settings.jitter_s
-        self._silence, self._trouble = silence, ""
+        self._silence = silence
+        self._troubles: deque[str] = deque(maxlen=8)
+        """Why the latest samples were dropped."""
         self._report_at_ns = self._overdue_ns = 0
         self._placing: deque[Stamp] = deque(maxlen=16)
         self._placed_ns: int | None = None
@@ -96,17 +98,19 @@ class RefclockSource(Source):
                 return self._measure(now, self._placing.popleft(), cast(int | None, event.value))
         except UnnumberedError as error:
             self.health.dropped[error.reason] += 1
-            self._trouble = error.problem
+            self._troubles.append(error.problem)
             return self.lose_count(error.problem) if error.count_lost else []
         except DroppedError as error:
             self.health.dropped[error.reason] += 1
-            self._trouble = self.troubles.get(error.reason, self._trouble)
+            if error.reason in self.troubles:
+                self._troubles.append(self.troubles[error.reason])
         return []
 
     def lose_count(self, problem: str) -> list[Output]:
         """The seconds that its pulses were given may be wrong, so it starts afresh."""
         self.health.reach, self.health.leap = 0, None
-        self.health.problem = self._trouble = problem
+        self.health.problem = problem
+        self._troubles.append(problem)
         return [ReferenceChanged()]
 
     @abstractmethod
@@ -127,8 +131,13 @@ class RefclockSource(Source):
         health.reach = health.reach << 1 & 0xFF
         if health.reach or now.raw_ns < self._report_at_ns:
             return
-        # Each change is logged, so a figure that wavers is none, and the next must wait.
-        problem = self._trouble or self._silence
+        # Each change is logged. So the commonest trouble counts, and a figure that wavers is no change.
+        kinds = [_FIGURES.sub("", trouble) for trouble in self._troubles]
+        problem = max(
+            reversed(self._troubles),
+            key=lambda each: kinds.count(_FIGURES.sub("", each)),
+            default=self._silence,
+        )
         if _FIGURES.sub("", problem) != _FIGURES.sub("", health.problem):
             health.problem, self._report_at_ns = problem, now.raw_ns + _PATIENCE_NS
 
@@ -154,8 +163,8 @@ class RefclockSource(Source):
         self._expect(now, 1.5)
         health = self.health
         health.reach, health.accepted = health.reach << 1 & 0xFF | 1, health.accepted + 1
-        health.problem = self._trouble = ""
-        self._report_at_ns = 0
+        health.problem, self._report_at_ns = "", 0
+        self._troubles.clear()
         health.leap, health.stratum = leap, 0
         leg = Leg(raw_ns, time_ns)
         return [Measurement(leg, leg, self._jitter_s, stamp.accuracy_s)]
@@ -201,7 +210,7 @@ class PolledRefclock(RefclockSource):
         if isinstance(event, Failed):
             self.health.dropped["read_failed"] += 1
             self.health.problem, self.health.reach, self._seen_ns = event.reason, 0, None
-            self._trouble = ""
+            self._troubles.clear()
             return []
         if now.raw_ns >= self._overdue_ns:
             self._miss(now)

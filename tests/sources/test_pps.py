@@ -67,9 +67,9 @@ def test_locks_at_start_up_with_one_step(witness):
 
 
 def test_alone_it_sets_no_clock_and_says_why():
-    run = run_of(20, server=[PULSE], oscillator={"offset_seconds": 0.001})
+    run = run_of(100, server=[PULSE | {"spurious_share": 0.1}], oscillator={"offset_seconds": 0.001})
     assert run.states() == {"starting"}
-    assert "does not say which second" in pulse_of(run).reason
+    assert run.lines("source pulse") == run.lines("does not say which second")[:1] != []
 
 
 @pytest.mark.parametrize(
