@@ -38,7 +38,7 @@ def check_cards(config: Config) -> Iterator[Finding]:
 def _capable_cards() -> dict[str, Abilities]:
     cards = {}
     for interface in _interfaces():
-        with suppress(OSError, QsyncdError):  # it has gone, or its driver cannot be asked
+        with suppress(OSError, QsyncdError, UnicodeError):  # it has gone, or cannot be asked
             if (abilities := abilities_of(interface)).clock:
                 cards[interface] = abilities
     return cards
