@@ -9,6 +9,7 @@ If the neighbour is the master itself, and its timestamps agree with that, the r
 """
 
 from collections import deque
+from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -17,7 +18,11 @@ from qsyncd.measurement import Leg
 _KEPT = 32
 _CANDIDATES = 8
 """That all eight were late by a round trip is rare even if a typical wait is as long as the link."""
-_FEWEST_SLOPES = 3
+_LATEST_ROUND_TRIPS, _LEAST_LIMIT_NS = 4, 100_000
+"""A leg is seldom late by so many of the longest round trips, or by the noise of software timestamps."""
+_JUMP_MISFITS = 6
+"""In median misfits: four standard deviations of Gaussian noise."""
+_FEWEST_STEPS = 3
 """The fewest of which one may be wrong."""
 
 
@@ -28,18 +33,24 @@ class Trend:
         self.legs: deque[Leg] = deque(maxlen=_KEPT)
 
     def rate(self) -> float | None:
-        """How much faster that clock runs than the raw one. A jump spoils only a third of these slopes."""
-        legs = list(self.legs)
-        slopes = [
-            (b.reference_ns - a.reference_ns) / (b.raw_ns - a.raw_ns) - 1
-            for a, b in zip(legs, legs[max(1, len(legs) // 4) :], strict=False)
-            if b.raw_ns > a.raw_ns
-        ]
-        return median(slopes) if len(slopes) >= _FEWEST_SLOPES else None
+        """How much faster that clock runs than the raw one, over the steps between legs that are no jumps."""
+        steps = [(a, b) for a, b in pairwise(self.legs) if b.raw_ns > a.raw_ns]
+        if len(steps) < _FEWEST_STEPS:
+            return None
+        rough = median(_lead_ns(b, a, 0.0) / (b.raw_ns - a.raw_ns) for a, b in steps)
+        misfits = [(_lead_ns(b, a, rough), b.raw_ns - a.raw_ns) for a, b in steps]
+        limit_ns = _JUMP_MISFITS * median(abs(misfit_ns) for misfit_ns, _ in misfits)
+        # In a sum of successive steps the noise of all but the first leg and the last cancels.
+        misfits_ns, spans_ns = zip(*(each for each in misfits if abs(each[0]) <= limit_ns), strict=True)
+        return rough + float(sum(misfits_ns) / sum(spans_ns))
 
-    def lateness_ns(self, rate: float) -> float:
-        """How much longer the latest leg took than the quickest of the last few."""
-        return max(_lead_ns(leg, self.legs[-1], rate) for leg in list(self.legs)[-_CANDIDATES:])
+    def lateness_ns(self, rate: float, limit_ns: float) -> float | None:
+        """How much longer the latest leg took than the quickest of the last few.
+
+        Beyond the limit, the clock may have jumped back. One such leg gives None, and two are believed.
+        """
+        leads_ns = [_lead_ns(leg, self.legs[-1], rate) for leg in list(self.legs)[-_CANDIDATES:]]
+        return None if leads_ns[-2] > limit_ns else max(lead for lead in leads_ns if lead <= limit_ns)
 
 
 class RoundTrip(NamedTuple):
@@ -89,15 +100,19 @@ class Link:
             trip.elapsed_ns * (1 + (rate if neighbour_rate is None else neighbour_rate)) - trip.turnaround_ns
         )
         self._round_trips_ns.append(trip_ns)
+        longest_ns = max(self._round_trips_ns)
+        limit_ns = max(_LATEST_ROUND_TRIPS * longest_ns, _LEAST_LIMIT_NS)
         if neighbour_rate is not None:
-            # If the neighbour's clock jumps or wanders, its lateness is wrong. This limits the harm.
-            trip_ns = max(trip_ns - self._responses.lateness_ns(neighbour_rate), min(self._round_trips_ns))
-        inferred = Leg(raw_ns, reference_ns + round(self._syncs.lateness_ns(rate) + trip_ns))
-        if to_utc_ns is None or trip.request is None:
-            return inferred
-        direct = Leg(trip.request.raw_ns, trip.request.reference_ns + to_utc_ns)
-        gap_ns = _lead_ns(direct, inferred, rate)
-        return direct if abs(gap_ns) <= max(self._round_trips_ns) else inferred
+            # If the neighbour's clock wanders, its lateness is wrong. The shortest trip limits the harm.
+            cleared_ns = trip_ns - (self._responses.lateness_ns(neighbour_rate, limit_ns) or 0)
+            trip_ns = max(cleared_ns, min(self._round_trips_ns))
+        lateness_ns = self._syncs.lateness_ns(rate, limit_ns)
+        inferred = Leg(raw_ns, reference_ns + round((lateness_ns or 0) + trip_ns))
+        if to_utc_ns is not None and trip.request:
+            direct = Leg(trip.request.raw_ns, trip.request.reference_ns + to_utc_ns)
+            if abs(_lead_ns(direct, inferred, rate)) <= longest_ns:
+                return direct
+        return None if lateness_ns is None else inferred
 
 
 def _lead_ns(leg: Leg, other: Leg, rate: float) -> float:

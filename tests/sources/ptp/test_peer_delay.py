@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from qsyncd.measurement import SECOND_NS, Leg
 from qsyncd.sources.base import Failed, Transmitted
+from qsyncd.sources.ptp.link import Trend
 from qsyncd.sources.ptp.messages import TWO_STEP, UNICAST, Kind, Message, encode_timestamp
 from tests.sources.ptp.rig import EPOCH_NS, Rig, measurements, port, sent
 
@@ -40,6 +41,26 @@ def test_a_one_step_answer_caps_the_time_however_late_the_latest_sync_was(late_n
     rig = following(late_ns)
     assert respond(rig, correction=TURNAROUND_NS * NS) == expected(rig)
     assert not respond(rig, correction=TURNAROUND_NS * NS)
+
+
+def test_one_very_late_sync_gives_no_leg_and_two_show_a_jump_back():
+    rig = following(SECOND_NS)
+    assert not respond(rig, correction=TURNAROUND_NS * NS)
+    (rig.request,) = sent(rig.wait(1))
+    rig.handle(Transmitted("event", sync_ns := rig.raw_ns))
+    rig.sync(6, EPOCH_NS + sync_ns - SECOND_NS)
+    rig.raw_ns += ROUND_TRIP_NS
+    assert respond(rig) == [Leg(sync_ns, EPOCH_NS + sync_ns - SECOND_NS + ROUND_TRIP_NS)]
+
+
+@given(st.sets(st.integers(1, 31), max_size=12), st.integers(-(2**40), 2**40))
+def test_the_rate_of_a_trend_survives_many_jumps(places, jump_ns):
+    trend = Trend()
+    for n in range(32):
+        trend.legs.append(
+            Leg(n * SECOND_NS, n * (SECOND_NS + 5000) + jump_ns * sum(at <= n for at in places))
+        )
+    assert trend.rate() == pytest.approx(5e-6)
 
 
 @settings(max_examples=30)
