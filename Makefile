@@ -16,7 +16,8 @@ test: $(VENV)/.dev
 
 test-system: $(VENV)/.dev
 	$(BIN)/python -m tests.system.setup
-	$(BIN)/pytest -m "system and not side_by_side"
+	$(BIN)/pytest -m "system and not (guest or heavy or side_by_side)" -n 3 --dist loadfile
+	$(BIN)/pytest -m "(guest or heavy) and not side_by_side"
 	$(BIN)/pytest -m side_by_side -n 2 --dist loadfile
 
 lint: $(VENV)/.dev

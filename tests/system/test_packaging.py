@@ -15,6 +15,8 @@ from tests.system.image import wheel
 from tests.system.processes import run
 
 NOBODY = pwd.getpwnam("nobody")
+pytestmark = pytest.mark.heavy
+
 SIMULATED = ("server/test_site.py", "engine", "estimate", "servo")
 """These tests take much of the suite's time, and run in virtual time, where the user does not matter."""
 
