@@ -126,7 +126,7 @@ class AcceptancePolicy:
         if not jumped:
             return None
         for association in jumped:
-            association.jumps.pending = True
+            association.jumps.found(association.sampled_ns)
         time_ns, jump_ns = clique.time_ns, clique.time_ns - known.reference_ns
         what = f"the time of {jumped[0].name} has moved by {duration(jump_ns / SECOND_NS, signed=True)}"
         if self.exceeds_max_change(time_ns - now.clock_ns, starting=starting):

@@ -26,6 +26,8 @@ class JumpHistory:
         self.reversals = 0
         """How often its time has recently jumped backward, or has had a wild sample."""
         self._reversed_ns = self._samples_since_reversal = 0
+        self._followed = False
+        """Some of the samples that are counted gave a time that was accepted."""
 
     @property
     def unstable(self) -> bool:
@@ -45,7 +47,7 @@ class JumpHistory:
         if not 0 < jump_ns <= 2 * self.unaccepted_ns:
             self.since_ns, self.samples = since_ns, samples
         self.unaccepted_ns += jump_ns
-        self.known_ns, self.pending = raw_ns, False
+        self.known_ns, self.pending, self._followed = raw_ns, False, False
         if jump_ns < 0:
             self._reversed(raw_ns)
 
@@ -57,10 +59,16 @@ class JumpHistory:
 
     def began(self, raw_ns: int) -> None:
         """The samples before this one are no evidence for the time that it now gives."""
-        self.since_ns, self.samples = raw_ns, 1
+        self.since_ns, self.samples, self._followed = raw_ns, 1, False
+
+    def found(self, raw_ns: int) -> None:
+        """Its time is a jump from the time held, even if its own filter went along without seeing one."""
+        if self._followed:
+            self.began(raw_ns)
+        self.pending = True
 
     def accepted(self) -> None:
-        self.unaccepted_ns, self.pending = 0, False
+        self.unaccepted_ns, self.pending, self._followed = 0, False, True
 
     def clear_reversals(self) -> None:
         self.reversals = 0
