@@ -174,7 +174,8 @@ def trace(name: str, scenario: Scenario, seed: int) -> Trace:
 
 def _check_hardware(log: str) -> None:
     """clknetsim's software timestamps are perfect, so falling back to them would be an advantage."""
-    if set(re.findall(r"using (\S+) timestamps", log)) != {"hardware"}:
+    changes = re.findall(r"T(\d\d:\d\d):.* using (\S+) timestamps", log)
+    if changes[-1:] != [("00:00", "hardware")]:  # the first minute is not scored
         sys.exit(f"qsyncd did not keep to the card's timestamps:\n{log[-2000:]}")
 
 

@@ -110,6 +110,11 @@ def test_a_packet_that_waited_behind_others_is_placed_among_its_own_readings():
     assert model.tracker.place(device_ns).raw_ns - true_ns == pytest.approx(200, abs=20)
 
 
+def test_a_packet_from_before_the_first_reading_is_not_blamed_on_a_step():
+    model = Model()
+    assert "could not be read before" in Tracker(model.compare).place(model.device_ns).problem
+
+
 def test_a_slow_bus_is_read_less():
     quick, slow = Model(), Model(scale=100)
     assert quick.packet()

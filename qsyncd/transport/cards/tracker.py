@@ -73,10 +73,13 @@ class Tracker:
             self._read()
 
     def place(self, device_ns: int) -> CardTimestamp:
+        first = not self._spans
         self._read()  # even if the latest reading seems to be later, as it would after a step back
         for span, earlier in pairwise(reversed(self._spans)):
             if earlier.end.device_ns - _AHEAD_NS <= device_ns <= span.end.device_ns + _AHEAD_NS:
                 return _interpolated(earlier.end, span, device_ns)
+        if first:
+            return CardTimestamp(problem="the card's clock could not be read before the packet came; wait")
         return CardTimestamp(problem="the card's clock jumps; stop the program that steps it")
 
     def _read(self) -> None:
