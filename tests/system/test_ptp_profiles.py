@@ -75,6 +75,9 @@ class Site:
 
     def fail_over(self):
         self.first.stop()
+        if self.case.layout == "switch":
+            # A bridge floods its ports in turn, so a dead host's live port would delay only the Syncs.
+            self.first.namespace.run("ip", "link", "set", "eth0", "down")
         self.second = self.second or self._master(1)
 
     def wait_for(self, grandmaster):
