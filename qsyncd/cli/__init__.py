@@ -55,7 +55,7 @@ class Commands(click.Group):
 @click.group("qsyncd", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, message="qsyncd %(version)s")
 def main() -> None:
-    """Keep this host's clock on NTP or PTP, with a bound on its error.
+    """Keep this host's clock on NTP, PTP or GPS, with a bound on its error.
 
     \b
     Examples:

@@ -27,10 +27,7 @@ def shipped(name):
 
 
 def _program_4(name):
-    """The command, on the C library that came with it if the host's is too old."""
-    root = version_4()
-    loader = next(root.glob("usr/lib/*-linux-gnu*/ld-linux*"), None)
-    return [*([loader, "--library-path", loader.parent] if loader else []), root / "usr/sbin" / name]
+    return debian.command(version_4(), f"usr/sbin/{name}")
 
 
 def ptp_source(extra=""):
