@@ -42,16 +42,23 @@ def unit_files(tree: Tree, config: Config, executable: Path) -> dict[Path, Conte
         return {}
     reloads = [line for line in unit_text(SERVICE, executable).split("\n") if line.startswith("ExecReload=")]
     text = unit_text(DROP_IN.name, executable) + "".join(f"{line}\n" for line in reloads)
-    if not (renewed := [os.path.normpath(path) for name, path in files.items() if name not in KEYS]):
+    renewed = [place for name, path in files.items() if name not in KEYS for place in _watched(tree, path)]
+    if not renewed:
         return {DROP_IN: Content(text)}
-    # A backslash would mean something else in a unit, so such a file is left to the timer.
-    paths = [path.replace("%", "%%") for path in dict.fromkeys(renewed) if "\\" not in path]
+    # A unit cannot hold a backslash or a control character as it is, so such a file is left to the timer.
+    paths = [p.replace("%", "%%") for p in dict.fromkeys(renewed) if p.isprintable() and "\\" not in p]
     watcher, timer = WATCHERS
     units = {timer: shipped(timer), COPIER: unit_text(COPIER, executable)}
     if paths:
         units[watcher] = shipped(watcher) + "".join(f"PathChanged={path}\n" for path in paths)
     text += f"\n[Unit]\nWants={' '.join(unit for unit in WATCHERS if unit in units)}\n"
     return {DROP_IN: Content(text)} | {UNIT_DIR / unit: Content(units[unit]) for unit in units}
+
+
+def _watched(tree: Tree, path: Path) -> list[str]:
+    """systemd reports a change of the file that a link leads to, but a new link only in its folder."""
+    folders = [step.parent for step in tree.walk(path) if os.path.islink(tree.entry(step))]  # noqa: PTH114
+    return [os.path.normpath(place) for place in (path, *folders)]
 
 
 def originals(tree: Tree, config: Config) -> dict[str, Path]:

@@ -79,6 +79,14 @@ def test_the_units_copy_before_they_check_and_watch_the_certificate(installed):
     assert "\nPathChanged=/etc/100%%/key.pem\n" in (units / "qsyncd-secrets.path").read_text()
 
 
+def test_the_folder_of_a_link_is_watched_too(root):
+    (root / "etc/live").mkdir()
+    (root / "etc/live/key.pem").symlink_to(f"/{PRIVATE_KEY}")
+    put(root, CONFIG, (root / CONFIG).read_text().replace(PRIVATE_KEY, "etc/live/key.pem"))
+    qsyncd("install", "--root", root)
+    assert "\nPathChanged=/etc/live\n" in (root / "etc/systemd/system/qsyncd-secrets.path").read_text()
+
+
 def test_a_certificate_is_replaced_only_together_with_its_key(root):
     old_key, old_copy = (root / PRIVATE_KEY).read_text(), copy(root, CERTIFICATE).read_text()
     renew(root)

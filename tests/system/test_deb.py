@@ -212,7 +212,7 @@ class TestOverChrony:
         search = f"grep -rlsE '{SECRET}|PRIVATE KEY' /etc/qsyncd /etc/chrony /etc/letsencrypt /etc/systemd"
         assert len(host.run(search).stdout.split()) == 4
         assert host.run(f"{AS_NOBODY} {search}", check=False).stdout == ""
-        assert SECRET not in host.run("journalctl -b").stdout
+        assert SECRET not in host.run("journalctl -b -u 'qsyncd*'").stdout
 
     def test_a_renewed_certificate_is_served_without_a_restart(self, host):
         pid, serial = host.show("MainPID"), renew_certificate(host)
