@@ -22,7 +22,9 @@ from qsyncd.transport.poller import Poller
 _FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = SECOND_NS // 10, 30 * SECOND_NS
 """The pause doubles while a worker keeps dying within the longest, so one that cannot start costs little."""
 _HUNG_NS = 30 * SECOND_NS
-"""Many heartbeats, and time enough to start on a slow machine."""
+"""Many heartbeats."""
+_START_NS = 600 * SECOND_NS
+"""The first heartbeat follows the imports, which a slow and busy machine can take minutes over."""
 _LAST_WAIT_S = 1.0
 """A killed worker frees the port far sooner, unless it is stuck in the kernel."""
 _PR_CAP_AMBIENT, _PR_CAP_AMBIENT_CLEAR_ALL = 47, 4
@@ -116,8 +118,8 @@ class Worker:
         self._checked_ns = raw_ns
         if (beats := self.totals()[counters.HEARTBEATS]) != self._beats:
             self._beats, self._silent_ns = beats, 0
-        elif self._silent_ns > _HUNG_NS:
-            log.warning("a worker of the server has hung for %d s; ending it", _HUNG_NS // SECOND_NS)
+        elif self._silent_ns > (_START_NS if beats == self._beats_at_start else _HUNG_NS):
+            log.warning("a worker of the server has hung for %d s; ending it", self._silent_ns // SECOND_NS)
             self._silent_ns = 0
             process.kill()
 

@@ -77,7 +77,7 @@ def test_status_tells_a_local_reference_what_is_wrong_and_a_reload_mends_it(tmp_
         assert ask(client).stratum == 7
 
 
-def test_a_hung_worker_is_replaced_but_a_pause_of_the_machine_is_no_hang():
+def test_a_hung_worker_is_replaced_but_a_slow_start_or_a_pause_of_the_machine_is_no_hang():
     poller = Poller()
 
     def tend_until(condition, step_ns):
@@ -94,8 +94,14 @@ def test_a_hung_worker_is_replaced_but_a_pause_of_the_machine_is_no_hang():
         closing(Worker("qsyncd.server.ntp_worker", [segment.fd], 64, poller, print)) as worker,
     ):
         now_ns = raw_ns()
-        tend_until(lambda: worker.running, 1)
+        worker.tend(now_ns)
         first = worker._process
+        first.send_signal(signal.SIGSTOP)  # it is slow to start
+        for _ in range(100):
+            worker.tend(now_ns := now_ns + SECOND)
+        first.send_signal(signal.SIGCONT)
+        tend_until(lambda: worker.running, 1)
+        assert worker._process is first
         first.send_signal(signal.SIGSTOP)
         for _ in range(2):
             worker.tend(now_ns := now_ns + 3600 * SECOND)
