@@ -7,9 +7,10 @@ import pytest
 
 from tests.system.chrony import Chronyd
 from tests.system.gpsd import WITHOUT_OVERRIDE
-from tests.system.guest import PTP_CLOCK, tap_card
+from tests.system.guest import PARALLEL_PORT, PTP_CLOCK, tap_card
 from tests.system.linuxptp import FAST, MASTER, Ptp4l
 from tests.system.processes import wait_for
+from tests.system.raspberry_pi import check_service_follows_pulses
 from tests.system.steering import ADJ_FREQUENCY, CONFIG, LIMIT_S, GuestDaemon, Probe, sure_errors_s
 from tests.system.tools import package_root
 
@@ -20,7 +21,7 @@ SOURCES = "qsyncd sources --json"
 def guest(module_namespace, module_boot):
     Chronyd(module_namespace)
     module_namespace.add_tap("tap0", "192.0.2.2/24")
-    guest = module_boot(*tap_card("tap0"), *PTP_CLOCK)
+    guest = module_boot(*tap_card("tap0"), *PTP_CLOCK, *PARALLEL_PORT)
     card = guest.run("basename $(ls -d /sys/bus/virtio/devices/*/net/* | tail -1)").stdout.strip()
     guest.card, guest.ptp_card = card, guest.run("ls /sys/class/ptp/ptp0/device/net").stdout.strip()
     guest.run(f"ip address add 192.0.2.1/24 dev {card}; ip link set {card} up")
@@ -148,3 +149,8 @@ def test_the_unprivileged_service_uses_all_three_kinds(guest, master):
     )
     master.stop()
     wait_sources(guest, lambda _, phc, __: "not locked to a master" in phc["reason"], "distrust")
+
+
+def test_the_service_follows_the_pulses_of_a_gps_receiver(guest):
+    """It comes last, as it leaves the guest's clock wrong."""
+    check_service_follows_pulses(guest)
