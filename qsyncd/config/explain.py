@@ -3,9 +3,7 @@
 import logging
 import re
 import tomllib
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from difflib import get_close_matches
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
@@ -52,6 +50,8 @@ def _syntax_cure(rest: str) -> str:
     if re.search("[\u2018\u2019\u201c\u201d]", rest):
         return "replace its typographic quotes with plain ones"
     if odd := re.search(r"[^\t -~]", rest[:1] + rest[1:].partition('"')[0].partition("#")[0]):
+        import unicodedata  # only for a wrong file, to keep the daemon small
+
         name = f"U+{ord(odd[0]):04X} {unicodedata.name(odd[0], '')}".strip()
         return f"remove the character {name}, or write a plain one in its place"
     return 'write [table] or key = value, with text in "quotes" and each key once'
@@ -95,6 +95,8 @@ def validate(model: type[Model], table: Mapping[str, Any], origin: str) -> Model
 
 def nearest(word: str, choices: Iterable[str]) -> str:
     """`did you mean ...? ` if one of the choices is close to the word."""
+    from difflib import get_close_matches  # only for a wrong file, to keep the daemon small
+
     matches = get_close_matches(word[:100].lower(), list(choices), n=1, cutoff=0.5)
     return f"did you mean {matches[0]!r}? " if matches else ""
 
