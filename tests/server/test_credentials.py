@@ -108,7 +108,8 @@ def test_a_renewal_in_two_steps_leaves_no_gap(tmp_path, settings, files, caplog,
         for _ in range(2):
             credentials.refresh(settings, NOW, sure=True)
         assert credentials.certificate.names == ("nts.test",)
-        assert caplog.text.count("the earlier certificate stays in use") == 1
+        (warning,) = {record for record in caplog.records if record.levelname == "WARNING"}
+        assert "the earlier certificate stays in use" in warning.getMessage()
         renewed.write(tmp_path)
         credentials.refresh(settings, NOW, sure=True)
         assert (credentials.certificate.names, credentials.problem) == (("new.test",), "")
