@@ -19,6 +19,8 @@ from tests.system.linuxptp import (
     wait_source,
 )
 
+pytestmark = pytest.mark.heavy
+
 SETTLE_S, MEASURE_S = 20, 10
 # Software timestamps make a link seem longer than the 800 ns that IEEE 802.1AS allows.
 ANY_DELAY = "neighborPropDelayThresh 20000000"
