@@ -11,6 +11,8 @@ from tests.system.tools import tool
 SUITE = "trixie"
 """Its linuxptp is 4.2. The host's own release may have 3.1, which the tests use too."""
 DRIFTING = '[clock]\nbackend = "simulated"\n'
+LOCKED_S = 50e-6
+"""A DRIFTING clock that is not steered gains this in 0.4 s. `benchmarks.ptp_error` has the finer limit."""
 
 MASTER = "masterOnly 1"
 FAST = "logAnnounceInterval -1\nlogSyncInterval -3\nlogMinDelayReqInterval -3\nannounceReceiptTimeout 4"

@@ -10,6 +10,7 @@ from qsyncd.sources.ptp.messages import Announcement, Kind, Message
 from tests.system.daemon import Daemon
 from tests.system.linuxptp import (
     DRIFTING,
+    LOCKED_S,
     MASTER,
     Ptp4l,
     add_switched_hosts,
@@ -40,7 +41,7 @@ def test_locks_in_monitor_mode_and_only_asks_for_delay(namespace, server):
     daemon = Daemon(namespace, ptp_source())
     daemon.wait_synchronized()
     time.sleep(10)
-    assert median_error_s(daemon, 15) < 5e-6
+    assert median_error_s(daemon, 15) < LOCKED_S
     assert wait_following(daemon, master).kernel_timestamps
     assert 50 < master.counted("rx_Delay_Req") < 4.5 * (time.monotonic() - started_s)
     assert master.counted("rx_Announce") == master.counted("rx_Sync") == 0
@@ -65,7 +66,7 @@ def test_pulls_in_a_drifting_clock(new_namespace):
     daemons = [daemon for _, daemon in started.values()]
     for daemon in daemons:
         daemon.wait_synchronized()
-    daemons[0].wait_for(lambda: max(median_errors_s(daemons, 5)) < 5e-6, "median errors under 5 µs")
+    daemons[0].wait_for(lambda: max(median_errors_s(daemons, 5)) < LOCKED_S, "the clocks to lock")
     for (transport, requests), (server, daemon) in started.items():
         few = multicast_received(server, transport) < daemon.ask("sources")[0]["sent"] / 2
         assert few == (requests == "unicast"), transport
