@@ -17,8 +17,8 @@ from tests.system.processes import run
 NOBODY = pwd.getpwnam("nobody")
 pytestmark = pytest.mark.heavy
 
-SIMULATED = ("server/test_site.py", "engine", "estimate", "servo")
-"""These tests take much of the suite's time, and run in virtual time, where the user does not matter."""
+OUTER_OPTIONS = ("MAKEFLAGS", "MAKELEVEL", "MFLAGS", "PYTEST_ADDOPTS")
+"""Those of the make and the pytest that run these tests, which a new user would not have."""
 
 
 @pytest.fixture
@@ -50,7 +50,8 @@ def make_as_nobody(folder):
     # Root's own Python may lie in its home, so this takes the distribution's.
     environment = {**os.environ, "HOME": str(folder), "USER": "nobody", "LOGNAME": "nobody"}
     environment["PATH"] = "/usr/bin:/bin"
-    environment["PYTEST_ADDOPTS"] = " ".join(f"--ignore=tests/{name}" for name in SIMULATED)
+    for name in OUTER_OPTIONS:
+        environment.pop(name, None)
 
     def make(target, **options):
         return run(*as_nobody, "make", target, cwd=copy, env=environment, timeout_s=1800, **options).stdout
@@ -83,6 +84,7 @@ def test_demo_works_when_installed_elsewhere(folder, namespace, package):
 
 
 def test_make_demo_and_make_test_need_no_root(folder):
+    """`.ci/run` has no other run of the quick tests on the oldest Python, so this leaves none out."""
     make, _ = make_as_nobody(folder)
     demo = make("demo")
     assert "/metrics" in demo
