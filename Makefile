@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo deb test test-system lint format clean
+.PHONY: demo deb test test-system system-timed system-rest lint format clean
 
 demo: $(VENV)/.demo
 	@$(BIN)/qsyncd demo
@@ -16,9 +16,16 @@ test: $(VENV)/.dev
 
 test-system: $(VENV)/.dev
 	$(BIN)/python -m tests.system.setup
+	$(MAKE) --no-print-directory --jobs=2 --output-sync=line system-timed system-rest
+
+# A guest whose clock is measured mostly waits, and has priority, so the rest can run meanwhile.
+system-timed:
+	$(BIN)/pytest -m "guest and not side_by_side"
+
+system-rest:
 	$(BIN)/pytest -m "system and not (guest or heavy or side_by_side)" -n 3 --dist loadfile
-	$(BIN)/pytest -m "(guest or heavy) and not side_by_side"
-	$(BIN)/pytest -m side_by_side -n 2 --dist loadfile
+	nice -n 5 $(BIN)/pytest -m heavy
+	nice -n 5 $(BIN)/pytest -m side_by_side -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -12,11 +12,11 @@ CACHE = Path(os.environ.get("QSYNCD_TEST_CACHE") or CHECKOUT / ".cache").resolve
 
 
 @contextmanager
-def locked(path, *, shared=False):
+def locked(path):
     """Hold a lock, which the kernel releases however the process ends."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w") as file:
-        fcntl.flock(file, fcntl.LOCK_SH if shared else fcntl.LOCK_EX)
+        fcntl.flock(file, fcntl.LOCK_EX)
         yield
 
 

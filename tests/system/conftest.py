@@ -84,5 +84,5 @@ def class_boot(module_namespace):
 
 @pytest.fixture(scope="module")
 def module_boot(module_namespace):
-    """`boot` for a guest that a module's tests share. Only one guest runs at a time: do not mix the two."""
+    """`boot` for a guest that a module's tests share. Timed guests take turns: do not mix the two."""
     yield from _guests(module_namespace)

@@ -17,7 +17,7 @@ TAP = "guest0"
 PTP_CLOCK = ("-netdev", "user,id=phc,restrict=on", "-device", "igb,netdev=phc,romfile=")
 PARALLEL_PORT = ("-parallel", "null")
 
-ONE_GUEST_LOCK = Path("/run/lock/qsyncd-test-guest.lock")  # two at once would spoil each other's timing
+TIMED_GUEST_LOCK = Path("/run/lock/qsyncd-test-guest.lock")  # only one can have the first claim on a core
 BOOT_TIMEOUT_S = 600
 BOOT_ID = "cat /proc/sys/kernel/random/boot_id"
 
@@ -35,11 +35,12 @@ class Guest:
     Debian's chrony is installed, masked, and points at HOST.
 
     `suite` names another Debian release. `make_wheel` gives the name and the bytes of another wheel, or is
-    None for no qsyncd. A guest whose tests do not measure its clock finely need not run `alone`.
+    None for no qsyncd. A `timed` guest is one whose clock is measured finely: it has priority over all
+    other work, and waits until no other such guest runs.
     """
 
-    def __init__(self, namespace, *qemu_arguments, suite=None, make_wheel=wheel, alone=True):
-        self._suite, self._make_wheel, self._alone = suite, make_wheel, alone
+    def __init__(self, namespace, *qemu_arguments, suite=None, make_wheel=wheel, timed=True):
+        self._suite, self._make_wheel, self._timed = suite, make_wheel, timed
         self.namespace = namespace
         self._qemu_arguments = qemu_arguments
         self._channel = namespace.new_folder("guest") / "agent"
@@ -47,7 +48,8 @@ class Guest:
     def __enter__(self):
         archive = self._make_wheel and site_packages(self._make_wheel)
         with ExitStack() as stack:
-            stack.enter_context(locked(ONE_GUEST_LOCK, shared=not self._alone))
+            if self._timed:
+                stack.enter_context(locked(TIMED_GUEST_LOCK))
             self.namespace.add_tap(TAP, f"{HOST}/24")
             stack.callback(self.namespace.run, "ip", "link", "delete", TAP)
             self.qemu = stack.enter_context(self.namespace.start(*self._command(), name="qemu"))
@@ -69,7 +71,7 @@ class Guest:
     def _command(self):
         firmware = package_root("qemu-system-x86") / "usr/share"
         return [
-            *PROMPTLY,
+            *(PROMPTLY if self._timed else ()),
             tool("qemu-system-x86_64"),
             *("-L", firmware / "qemu", "-L", firmware / "seabios"),
             *("-nodefaults", "-display", "none", "-serial", "stdio"),

@@ -112,7 +112,7 @@ def host(request, package, server, class_boot, tmp_path_factory):
         for path in (package, chrony_package(suite)):
             archive.add(path, path.name)
     drive = ("-drive", f"file={disk},format=raw,if=virtio,readonly=on")
-    guest = class_boot(*drive, suite=suite, make_wheel=request.cls.make_wheel, alone=False)
+    guest = class_boot(*drive, suite=suite, make_wheel=request.cls.make_wheel, timed=False)
     guest.write("/etc/ssl/site.pem", CA.pem)
     guest.write("/etc/systemd/system/database.service", DATABASE)
     source = f"server {HOST} nts iburst minpoll 2 maxpoll 2"

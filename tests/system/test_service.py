@@ -23,7 +23,7 @@ SET_NTP = "SYSTEMD_BUS_TIMEOUT=170 timedatectl set-ntp"  # an emulated stop can 
 
 @pytest.fixture(scope="module")
 def host(module_namespace, module_boot):
-    guest = module_boot(*PTP_CLOCK, alone=False)
+    guest = module_boot(*PTP_CLOCK, timed=False)
     host = Host(guest)
     host.server = Chronyd(module_namespace, rate_ppm=RATE_PPM)
     host.run(f"sed -i 's/^server .*/& minpoll 0 maxpoll 0/' {CHRONY_CONF}")
