@@ -21,7 +21,7 @@ import click
 from prometheus_client.parser import text_string_to_metric_families
 from pydantic import BaseModel
 
-from qsyncd import analysis, servo, sim
+from qsyncd import __version__, analysis, servo, sim
 from qsyncd.cli import main
 from tests.compatibility.running import Daemon, ntp_reply, report, udp_server
 
@@ -279,10 +279,11 @@ def broken_promises(released, present):
 
 
 def record():
+    (release := RELEASED / __version__).mkdir(exist_ok=True)
     for part in PARTS:
         with tempfile.TemporaryDirectory() as folder:
             facts = sorted({fact.strip() for fact in part(Path(folder))})
-        (RELEASED / f"{part.__name__}.txt").write_text("".join(f"{fact}\n" for fact in facts))
+        (release / f"{part.__name__}.txt").write_text("".join(f"{fact}\n" for fact in facts))
 
 
 if __name__ == "__main__":

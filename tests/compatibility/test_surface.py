@@ -1,4 +1,4 @@
-"""Nothing that was released has gone. The lists in released/ were recorded from commit 8b93e81."""
+"""Nothing that was released has gone. released/ has the lists of 0.1.0 (8b93e81)."""
 
 import pytest
 
@@ -7,9 +7,12 @@ from tests.compatibility.surface import PARTS, RELEASED, broken_promises
 
 @pytest.mark.parametrize("part", PARTS)
 def test_the_released_surface_is_still_there(part, tmp_path):
-    released = set((RELEASED / f"{part.__name__}.txt").read_text().splitlines())
-    assert released
-    assert broken_promises(released, {fact.strip() for fact in part(tmp_path)}) == []
+    present = {fact.strip() for fact in part(tmp_path)}
+    releases = {path.parent.name: path.read_text() for path in RELEASED.glob(f"*/{part.__name__}.txt")}
+    assert releases
+    assert all(releases.values())
+    broken = {version: broken_promises(set(text.splitlines()), present) for version, text in releases.items()}
+    assert broken == {version: [] for version in releases}
 
 
 @pytest.mark.parametrize(

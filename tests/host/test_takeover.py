@@ -18,7 +18,7 @@ from tests.host.test_install import CONFIG, UNIT, UNITS, contents, enable, label
 VENDOR = "lib/systemd/system"
 RECORD = "etc/qsyncd/install.json"
 SOURCE = '[[source]]\naddress = "ntp.example"\n'
-RELEASED = Path(__file__).parents[1] / "compatibility/released"
+RELEASED = Path(__file__).parents[1] / "compatibility/released/0.1.0"
 
 
 @pytest.fixture

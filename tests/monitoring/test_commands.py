@@ -91,7 +91,7 @@ def test_status_names_trouble_only_when_there_is_some(ask):
 
 
 def test_status_reads_the_reply_of_the_first_release(ask):
-    released = (RELEASED / "daemon.txt").read_text()
+    released = (RELEASED / "0.1.0/daemon.txt").read_text()
 
     def as_released(value):
         if isinstance(value, list):

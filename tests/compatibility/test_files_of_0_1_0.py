@@ -1,4 +1,4 @@
-"""An upgrade finds files that an earlier version wrote. Those in released/ were written by commit 8b93e81."""
+"""An upgrade from 0.1.0 finds these files, which commit 8b93e81 wrote."""
 
 import json
 import shutil
@@ -13,12 +13,13 @@ from qsyncd.storage.state import StateFile
 from tests.compatibility.running import Daemon, ntp_reply, report, udp_server
 from tests.compatibility.surface import RELEASED
 
+FILES = RELEASED / "0.1.0"
 COOKIE_FILE = "nts-127.83.0.1_14460-0887c865.json"
 IDENTIFIER, COOKIE, AUTHENTICATOR = 0x0104, 0x0204, 0x0404
 
 
 def test_the_state_file_gives_its_rates_and_its_time(tmp_path):
-    shutil.copy(RELEASED / "state.json", tmp_path)
+    shutil.copy(FILES / "state.json", tmp_path)
     saved = StateFile(tmp_path, "system").load()
     assert (saved.rate, saved.resting_rate) == pytest.approx((-37.4838456e-6, -37.4838456e-6))
     assert saved.rate_sigma == pytest.approx(0.01154775e-6, abs=1e-14)
@@ -26,7 +27,7 @@ def test_the_state_file_gives_its_rates_and_its_time(tmp_path):
 
 
 def test_the_daemon_starts_on_the_rate_in_the_state_file(tmp_path):
-    shutil.copy(RELEASED / "state.json", tmp_path / "state-monitor.json")
+    shutil.copy(FILES / "state.json", tmp_path / "state-monitor.json")
     with Daemon(tmp_path) as daemon:
         status = daemon.status(lambda status: status["servo"]["rate_ppm"])
     assert status["servo"]["rate_ppm"] == pytest.approx(-37.4838, abs=1e-4)
@@ -47,7 +48,7 @@ def fields_of(packet):
 
 
 def test_the_keys_and_cookies_of_a_cookie_file_serve_without_a_key_exchange(tmp_path):
-    saved = json.loads((RELEASED / COOKIE_FILE).read_text())
+    saved = json.loads((FILES / COOKIE_FILE).read_text())
     send_key, receive_key = (AESSIV(bytes.fromhex(saved[key])) for key in ("send_key", "receive_key"))
     requests = []
 
@@ -57,7 +58,7 @@ def test_the_keys_and_cookies_of_a_cookie_file_serve_without_a_key_exchange(tmp_
         sealed = receive_key.encrypt(field(COOKIE, len(requests).to_bytes(100)), [reply, nonce])
         return [reply + field(AUTHENTICATOR, struct.pack("!HH", len(nonce), len(sealed)) + nonce + sealed)]
 
-    source = f'[[source]]\nkind = "nts"\naddress = "{saved["peer"]}"\nca_file = "{RELEASED}/authority.pem"\n'
+    source = f'[[source]]\nkind = "nts"\naddress = "{saved["peer"]}"\nca_file = "{FILES}/authority.pem"\n'
     with udp_server(answer) as server:
         # Keys expire, and a fixed port may be taken. All else is as it was written.
         (tmp_path / COOKIE_FILE).touch(0o600)
@@ -79,8 +80,8 @@ def test_uninstall_undoes_what_the_install_record_says(tmp_path):
     units = tmp_path / "etc/systemd/system"
     for folder in (units, tmp_path / "etc/qsyncd", tmp_path / "etc/sysusers.d"):
         folder.mkdir(parents=True)
-    shutil.copy(RELEASED / "install.json", tmp_path / "etc/qsyncd")
-    shutil.copy(RELEASED / "qsyncd-wait.service", units)
+    shutil.copy(FILES / "install.json", tmp_path / "etc/qsyncd")
+    shutil.copy(FILES / "qsyncd-wait.service", units)
     (units / "qsyncd.service").write_text("# edited\n")
 
     told = report("uninstall", "--root", tmp_path)
