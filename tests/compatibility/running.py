@@ -15,6 +15,7 @@ from click.testing import CliRunner
 
 import qsyncd
 from qsyncd.cli import main
+from tests.nts.authority import issue
 
 NTP_EPOCH_S = 2_208_988_800
 
@@ -29,6 +30,31 @@ def report(*arguments):
 def ntp_reply(request):
     now = (time.time_ns() + NTP_EPOCH_S * 10**9 << 32) // 10**9 % 2**64
     return struct.pack("!BBBb8x4sQ8sQQ", 0x24, 1, request[2], -20, b"TEST", now, request[40:48], now, now)
+
+
+def free_address(kind=socket.SOCK_STREAM):
+    with socket.socket(type=kind) as sock:
+        sock.bind(("127.0.0.1", 0))
+        return "{}:{}".format(*sock.getsockname())
+
+
+def server_tables(folder, ntp_address):
+    """The TOML of an NTP and NTS server on loopback. Its certificate is written to `folder`."""
+    certificate, key = issue(None, "127.0.0.1").write(folder)
+    return (
+        f'[ntp_server]\nlisten = "{ntp_address}"\nallow = "127.0.0.1"\nlocal_stratum = 5\n'
+        f'[nts_server]\nlisten = "{free_address()}"\n'
+        f'certificate_file = "{certificate}"\nprivate_key_file = "{key}"\n'
+    )
+
+
+def ask(address, request):
+    """An NTP server's reply."""
+    host, port = address.split(":")
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.settimeout(60)
+        sock.sendto(request, (host, int(port)))
+        return sock.recv(4096)
 
 
 @contextmanager
@@ -77,13 +103,16 @@ class Daemon:
         self._process.wait()
 
     def status(self, condition=bool):
-        """The first answer to the request `status` that meets `condition`."""
+        return self.request("status", condition)
+
+    def request(self, name, condition=bool):
+        """The first answer on the control socket that meets `condition`."""
         deadline_s, answer = time.monotonic() + 60, None
         while self._process.poll() is None and time.monotonic() < deadline_s:
             with socket.socket(socket.AF_UNIX) as sock:
                 sock.settimeout(60)
                 if sock.connect_ex(str(self.socket)) == 0:
-                    sock.sendall(b"status\n")
+                    sock.sendall(f"{name}\n".encode())
                     with sock.makefile() as reply:
                         if condition(answer := json.loads(reply.readline())):
                             return answer

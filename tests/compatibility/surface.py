@@ -13,23 +13,39 @@ import http.client
 import inspect
 import socket
 import tempfile
+from enum import Enum
 from fractions import Fraction
 from importlib import import_module
 from pathlib import Path
 
 import click
+from click.testing import CliRunner
 from prometheus_client.parser import text_string_to_metric_families
 from pydantic import BaseModel
 
 from qsyncd import __version__, analysis, servo, sim
 from qsyncd.cli import main
-from tests.compatibility.running import Daemon, ntp_reply, report, udp_server
+from tests.compatibility.running import (
+    Daemon,
+    ask,
+    free_address,
+    ntp_reply,
+    report,
+    server_tables,
+    udp_server,
+)
 
 RELEASED = Path(__file__).with_name("released")
 
 _JSON_TYPES = {bool: "boolean", int: "number", float: "number", str: "string", list: "array", dict: "object"}
-_ENUMERATED_LABELS = ("state", "kind", "quantized_error", "le")
-_RESULTS = ("qsyncd.sim.Row", "qsyncd.sim.Summary", "qsyncd.analysis.Cycle", "qsyncd.analysis.Prediction")
+_ENUMERATED_LABELS = ("state", "kind", "quantized_error", "le", "result", "method", "code")
+_RESULTS = (
+    "qsyncd.Interval",
+    "qsyncd.sim.Row",
+    "qsyncd.sim.Summary",
+    "qsyncd.analysis.Cycle",
+    "qsyncd.analysis.Prediction",
+)
 """Users only read these, so they may gain fields at the end."""
 _EVERY_KIND_OF_SOURCE = """
 source = [
@@ -39,6 +55,8 @@ source = [
     { kind = "ptp", interface = "eth0" },
     { kind = "phc", device = "/dev/ptp0" },
     { kind = "sock", path = "/run/gps.sock" },
+    { kind = "shm", unit = 0 },
+    { kind = "pps", device = "/dev/pps0" },
 ]
 """
 
@@ -155,14 +173,18 @@ def reports(folder):
     yield from (f"analyze figures: writes {path.name}" for path in (folder / "figures").iterdir())
     trace = folder / "trace.csv"
     report("simulate", "--duration", 10, "--csv", trace)
-    for position, column in enumerate(trace.read_text().splitlines()[0].split(","), 1):
-        yield f"simulate --csv: column {position} is {column}"
+    yield from _columns(trace, "simulate")
+
+
+def _columns(path, command):
+    for position, column in enumerate(path.read_text().splitlines()[0].split(","), 1):
+        yield f"{command} --csv: column {position} is {column}"
+    path.unlink()
 
 
 def daemon(folder):
     """What a synchronized daemon tells its socket, its commands and Prometheus."""
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        listen = "{}:{}".format(*sock.getsockname())
+    listen = free_address()
     # The runt is there to be counted as dropped.
     with udp_server(lambda request: [b"runt", ntp_reply(request)]) as server:
         source = f'[[source]]\naddress = "{server}"\nminpoll = -4\nmaxpoll = -4\n'
@@ -175,6 +197,38 @@ def daemon(folder):
                 yield from _shape(report("query", server), "query: ")
                 yield from _shape(report("doctor", "--config", running.config, server), "doctor: ")
     yield from _shape(report("wait", "--socket", running.socket, "--timeout", 0), "wait, with no daemon: ")
+
+
+def server(folder):
+    """The same for a daemon that also serves NTP and NTS, with its commands and its records."""
+    listen, address = free_address(), free_address(socket.SOCK_DGRAM)
+    with udp_server(lambda request: [ntp_reply(request)]) as source:
+        tables = server_tables(folder, address) + "[history]\nmeasurements = true\n"
+        tables += f'[[source]]\naddress = "{source}"\nminpoll = -4\nmaxpoll = -4\n'
+        with Daemon(folder, tables, listen) as running:
+            running.status(lambda status: status["synchronized"] and status["server"]["workers"] == 2)
+            ask(address, b"\x23".ljust(48, b"\1"))
+            # A replay has figures only once a control period has passed while synchronized.
+            periods = running.status(lambda status: status["server"]["clients"])["counters"]["periods"]
+            status = running.status(lambda status: status["counters"]["periods"] > periods)
+            yield from _shape(status["server"], "request status: .server")
+            yield from _shape(report("status", "--socket", running.socket)["server"], "status: .server")
+            yield from (fact for fact in _http(listen) if " qsyncd_server_" in fact)
+            yield from _shape(report("clients", "--socket", running.socket), "clients: ")
+            yield from _shape(running.request("history"), "request history: ")
+            # These replies hold a status, whose values may be null just after a step.
+            for name in ("burst", "step"):
+                yield from _shape(report(name, "--socket", running.socket), f"{name}: ", typed=False)
+                yield from _shape(running.request(name), f"request {name}: ", typed=False)
+            yield from _shape(report("check-config", running.config), "check-config: ")
+            yield from _shape(
+                report("share-shm", "--config", running.config, "--group", "root"), "share-shm: "
+            )
+    history, replay = ("history", "--state-dir", folder, "--monitor"), ("simulate", folder)
+    for name, arguments in {"history": history, "simulate LOG": replay}.items():
+        yield from _shape(report(*arguments), f"{name}: ")
+        CliRunner().invoke(main, [*map(str, arguments), "--csv", f"{folder}/table.csv"])
+        yield from _columns(folder / "table.csv", name)
 
 
 def _fetch(listen, method, path):
@@ -203,7 +257,7 @@ def _http(listen):
 
 
 def python(_folder):
-    for package in ("qsyncd.servo", "qsyncd.sim", "qsyncd.analysis"):
+    for package in ("qsyncd", "qsyncd.servo", "qsyncd.sim", "qsyncd.analysis"):
         module = import_module(package)
         for name in module.__all__:
             yield from _name(getattr(module, name), f"{package}.{name}")
@@ -235,6 +289,9 @@ def _name(thing, name):
         return
     if not inspect.isclass(thing):
         yield from _signature(thing, name)
+        return
+    if issubclass(thing, Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in thing)
         return
     if issubclass(thing, BaseModel):
         fields = list(thing.model_fields)
@@ -268,7 +325,7 @@ def _signature(function, name):
             yield f"{name} has {parameter.name} = {parameter.default} by default"
 
 
-PARTS = (commands, keys, reports, daemon, python)
+PARTS = (commands, keys, reports, daemon, server, python)
 
 
 def broken_promises(released, present):

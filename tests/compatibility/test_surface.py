@@ -1,4 +1,4 @@
-"""Nothing that was released has gone. released/ has the lists of 0.1.0 (8b93e81)."""
+"""Nothing that was released has gone. released/ has the lists of 0.1.0 (8b93e81) and 0.4.0 (eb4df9a)."""
 
 import pytest
 
