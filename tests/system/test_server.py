@@ -45,7 +45,8 @@ def test_a_flood_is_limited_and_delays_no_poll_though_both_use_port_123(namespac
         sock.bind(("127.0.0.2", 0))
         while time.monotonic() < end_s:
             sock.sendto(request, ("127.0.0.1", 123))
-    assert Header.decode(ask(namespace, timeout_s=5)).stratum == 2
+    # The kernel drops a request that comes while the flood still fills the socket's queue.
+    assert Header.decode(wait_for(lambda: ask(namespace), "an answer after the flood", 5)).stratum == 2
     gained = {name: value - before.get(name, 0) for name, value in daemon.metrics().items()}
     assert gained['qsyncd_source_accepted_total{source="127.0.0.1:1230"}'] >= 20
     assert gained['qsyncd_server_requests_total{result="rate_limited"}'] > 5000
