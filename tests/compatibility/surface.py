@@ -3,7 +3,7 @@
 A later version keeps every line of a release, and may add more. The exception is a line of the form
 `X requires Y`: that may go, but a released X may not gain one.
 
-To record a release, put its package first on the path:
+To record a release under its version in released/, put its package first on the path:
 
     PYTHONPATH=RELEASE:. python -P -m tests.compatibility.surface
 """
