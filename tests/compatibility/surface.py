@@ -166,6 +166,8 @@ def reports(folder):
         "analyze trajectory": [],
     }.items():
         yield from _shape(report(*name.split(), *arguments), f"{name}: ")
+    # Whether this copy of the command is an obstacle depends on where it and its Python lie.
+    yield from _shape(report("install", *root, "--dry-run", "--executable", "/home/qsyncd"), "install: ")
     for source in report("check-config", config)["source"]:
         yield from _shape(source, f"check-config: .source[]({source['kind']})")
     # Which of its values are still null depends on the speed of the machine.
