@@ -6,10 +6,11 @@ machine, after `make test-system`:
     python -m benchmarks.ptp_error
 """
 
+import io
 import json
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 
 import click
 
@@ -53,7 +54,8 @@ def run(cases):
 @click.command(help=__doc__)
 @click.option("--json", "as_json", is_flag=True)
 def main(as_json):
-    results = run(CASES) | run(VARIANTS)
+    with redirect_stdout(io.StringIO()):  # the helpers print each source, for a failed test to show
+        results = run(CASES) | run(VARIANTS)
     if as_json:
         click.echo(json.dumps(results, indent=2))
     else:
