@@ -3,6 +3,7 @@
 A new kind subclasses both classes here, and is listed in `models.py`.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
@@ -17,6 +18,9 @@ from qsyncd.sim.recording import DelayReplay, Delays
 from qsyncd.sim.world import Socket, World, nanoseconds
 from qsyncd.sources.base import Endpoint, Query
 
+_SWINGS = ((1.0, 0.8), (2.6, 0.5), (0.37, 0.33))
+"""A wander's sinusoids: the period of each, in the given one, and its share of the RMS. They never repeat."""
+
 
 class ReferenceSettings(Settings):
     """A [[server]] table."""
@@ -27,6 +31,12 @@ class ReferenceSettings(Settings):
         0.0, ge=-1e9, le=1e9, description="How far its clock is ahead of the truth."
     )
     drift_ppm: float = Field(0.0, ge=-1e5, le=1e5, description="How fast that error grows.")
+    wander_seconds: float = Field(
+        0.0, ge=0, le=1e3, description="The RMS of its clock's smooth swings about that error."
+    )
+    wander_period_seconds: float = Field(
+        25_000.0, ge=1, le=1e9, description="How long the largest of those swings takes."
+    )
     network: NetworkSettings = Field(
         default_factory=NetworkSettings, description="Keys of [network] that differ on its path."
     )
@@ -67,6 +77,8 @@ class Reference(Generic[Table]):
         self.outages = 0
         """How many outages cut it off at present."""
         self._drifted_ns = self._changed_ns = 0
+        luck = world.random(f"{settings.label}/wander")
+        self._swings = [(period, share, luck.uniform(0, math.tau)) for period, share in _SWINGS]
 
     def serves(self, endpoint: Endpoint) -> bool:
         """Whether what the host sends on such a socket comes here."""
@@ -89,7 +101,7 @@ class Reference(Generic[Table]):
 
     def change(self, settings: Table) -> None:
         """An event has given it new settings."""
-        self._drifted_ns = self.error_ns() - nanoseconds(self.settings.offset_seconds)
+        self._drifted_ns = self._drift_ns()
         self._changed_ns, self.settings = self.world.now_ns, settings
 
     def reroute(self, network: NetworkSettings) -> None:
@@ -100,8 +112,19 @@ class Reference(Generic[Table]):
 
     def error_ns(self) -> int:
         """How far its clock is ahead of the truth now."""
-        drifted_ns = round((self.world.now_ns - self._changed_ns) * self.settings.drift_ppm * 1e-6)
-        return nanoseconds(self.settings.offset_seconds) + self._drifted_ns + drifted_ns
+        return nanoseconds(self.settings.offset_seconds) + self._drift_ns() + self._wander_ns()
+
+    def _drift_ns(self) -> int:
+        return self._drifted_ns + round(
+            (self.world.now_ns - self._changed_ns) * self.settings.drift_ppm * 1e-6
+        )
+
+    def _wander_ns(self) -> int:
+        if not self.settings.wander_seconds:
+            return 0
+        angle = math.tau * self.world.now_ns / nanoseconds(self.settings.wander_period_seconds)
+        swing = sum(share * math.sin(angle / period + phase) for period, share, phase in self._swings)
+        return nanoseconds(math.sqrt(2) * self.settings.wander_seconds * swing)
 
     def listeners(self) -> list[Socket]:
         """The host's open sockets that it serves."""
