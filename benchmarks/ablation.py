@@ -15,36 +15,61 @@ from statistics import geometric_mean
 from unittest.mock import patch
 
 from benchmarks.networks import NETWORKS, scenario
-from qsyncd.estimate import combination, direction, fitting, model, oscillator, path, round_trips
+from qsyncd.estimate import direction, fitting, path, round_trips, startup, wander
+from qsyncd.estimate.tuning import TUNING
 from qsyncd.sim import simulate
 
 SEEDS = (1, 2)
 WORTH_KEEPING = 1.03
 
+
+def _nothing(*_) -> None:
+    pass
+
+
+def _steady(self: wander.Wander, _) -> None:
+    self.sigma_s, self.rate_sigma = 1e-9, 1e-13
+
+
+def _tuned(**values):
+    return patch.multiple(TUNING, **values)
+
+
+def _banks_without(field: str):
+    banks = {name: getattr(TUNING, name) for name in ("own_bank", "shared_bank")}
+    return _tuned(**{name: tuple(h for h in bank if not getattr(h, field)) for name, bank in banks.items()})
+
+
 PARTS = {
+    "the ensemble (the best source alone)": _tuned(most_members=1),
+    "the sources' wander": patch.multiple(wander.Wander, expect=_steady, learn=_nothing, strayed=_nothing),
+    "learning its size": patch.multiple(wander.Wander, learn=_nothing, strayed=_nothing),
+    "the members' vote": _tuned(astray_sigmas=1e9),
+    "weights by distance": _tuned(asymmetry=0),
+    "filters with aging": _banks_without("aging"),
+    "filters with an excursion": _banks_without("excursion"),
+    "the price of process noise": _tuned(own_price_nats=0, shared_price_nats=0),
+    "long-run weights": _tuned(long_run_samples=math.inf),
     "queues in the distribution": patch.object(
         path, "fit_distribution", partial(fitting.fit_distribution, queued=False)
     ),
-    "a second and third queue": patch.object(fitting, "_MOST_QUEUES", 1),
-    "the uniform queue": patch.object(fitting, "_LEGS_FOR_CEILING", math.inf),
-    "a distribution for each direction": patch.object(path, "_DISTINCT", math.inf),
-    "one distribution for alike directions": patch.multiple(path, _DISTINCT=-1, _STILL_DISTINCT=-1),
-    "the bias from the minima": patch.object(direction, "_MINIMUM_SIGMAS", 0),
-    "detecting a new route": patch.object(direction, "_CHANGE_NATS", math.inf),
-    "resuming a route after a detour": patch.object(direction, "_DETOUR_LEGS", 0),
+    "a second and third queue": _tuned(most_queues=1),
+    "the uniform queue": _tuned(legs_for_ceiling=math.inf),
+    "a distribution for each direction": _tuned(distinct=math.inf),
+    "one distribution for alike directions": _tuned(distinct=-1, still_distinct=-1),
+    "the bias from the minima": _tuned(minimum_sigmas=0),
+    "remembering a rare least delay": _tuned(rare_minimum=0),
+    "detecting a new route": _tuned(change_nats=math.inf),
+    "the mean of two late legs": _tuned(detour_delays=math.inf),
+    "resuming a route after a detour": patch.object(direction.Direction, "_is_back", lambda _: False),
     "the shortest route's bias": patch.object(path.Path, "_held", lambda _, new: new),
-    "the correlation time": patch.object(round_trips, "_LONGEST_LAG", 1),
-    "following a common floor": patch.object(round_trips, "_MOVING_LEGS", math.inf),
+    "the correlation time": _tuned(longest_lag=1),
+    "following a common floor": _tuned(moving_legs=math.inf),
     "ignoring unusual round trips": patch.object(
         round_trips.RoundTrips, "usual", property(lambda _: True, lambda *_: None), create=True
     ),
-    "a thinned, longer window": patch.object(direction, "_LONGEST_STRIDE", 1),
-    "filters with aging": patch.object(oscillator, "_AGINGS", {}),
-    "the price of process noise": patch.object(oscillator, "_PRICE_NATS", 0),
-    "long-run weights": patch.object(oscillator, "_LONG_RUN_SAMPLES", math.inf),
-    "replays in warm-up": patch.object(model, "_WARM_UP_LEGS", model.STARTING_LEGS),
-    "one filter for all sources": patch.object(combination.Combiner, "_share", lambda *_: None),
-    "weights by distance": patch.object(combination, "_ASYMMETRY", 0),
+    "a thinned, longer window": _tuned(longest_stride=1),
+    "replays in warm-up": _tuned(warm_up_legs=startup.STARTING_LEGS),
 }
 
 

@@ -112,6 +112,15 @@ _BUSY = queues(100e-6, 100e-6, 100e-6)
 _ROOM = {"temperature_ppm": 0.3, "temperature_period_seconds": 5400}
 _CRYSTAL = {"wander_ppm": 0.0025}
 _FAR = (queues(15e-3, 13e-3, 50e-6), queues(25e-3, 23e-3, 50e-6))
+_QUIET = queues(10e-3, 10e-3, 30e-6)
+_WANDERING = tuple(
+    shifted(_QUIET, sine(size_s, polls), sine(-size_s, polls))
+    for size_s, polls in ((10e-6, 50), (-700e-6, 28), (3e-3, 40), (1.5e-3, 11))
+)
+_DETOURING = tuple(
+    shifted(delays, *[lambda number, start=start: 6e-3 * (start <= number % 60 < start + 12)] * 2)
+    for delays, start in zip(_WANDERING, (30, 45, 10, 20), strict=True)
+)
 
 NETWORKS = {
     "busy-lan": Network((_BUSY,)),
@@ -132,6 +141,14 @@ NETWORKS = {
     "satellite-1s": Network((satellite,), 0, _CRYSTAL, polls=4000),
     "parallel-routes": Network((parallel_routes,), 6, _ROOM),
     "near-and-far": Network((queues(400e-6, 400e-6, 400e-6), *_FAR), 6, _ROOM),
+    "wandering-pool": Network(_WANDERING, 10, _CRYSTAL, polls=120),
+    "pool-detours": Network(_DETOURING, 10, _CRYSTAL, polls=120),
+    "pool-rate-steps": Network(
+        (queues(2e-3, 2e-3, 50e-6),) * 3,
+        8,
+        events=({"kind": "frequency_step", "at_seconds": 15_000, "every_seconds": 10_000, "ppm": 2},),
+        polls=200,
+    ),
     "swaying-servers": Network(
         (swaying(150e-6, 48), swaying(-230e-6, 114), swaying(270e-6, 27), swaying(8e-6, 78)), 6, _ROOM
     ),

@@ -8,4 +8,4 @@ from qsyncd.clockbound.reader import Interval, now
 from qsyncd.clockbound.segment import ClockStatus
 
 __all__ = ["ClockStatus", "Interval", "now"]
-__version__ = "0.4.0"
+__version__ = "0.5.0"

@@ -93,6 +93,8 @@ class SourceSnapshot:
     bursting: bool = False
     """It is being polled faster than its `minpoll`."""
     timestamping: TimestampingSnapshot | None = None
+    wander_seconds: float | None = None
+    """How far its own clock swings about its mean, as a standard deviation. None with no second source."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ def command(socket_path: Path | None, as_json: bool) -> None:
     offset  this clock minus the source; positive is ahead
     bound   how far the source may be from true time, if it reports its own error truly
     delay   the round trip
+    wander  how far its own clock swings, as learned against the other sources
     weight  its share in steering the clock
     reach   how many of the last eight polls gave a sample
     age     the time since the latest sample

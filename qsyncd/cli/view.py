@@ -69,7 +69,7 @@ def sources_view(sources: Sequence[SourceSnapshot]) -> RenderableType:
     table = Table(box=None, pad_edge=False, header_style="dim", padding=(0, 1), collapse_padding=True)
     table.add_column("source", overflow="fold")
     table.add_column("state", no_wrap=True)
-    for title in ("offset", "bound", "delay", "weight", "reach", "poll", "age"):
+    for title in ("offset", "bound", "delay", "wander", "weight", "reach", "poll", "age"):
         table.add_column(title, justify="right", no_wrap=True)
     for source in sources:
         table.add_row(
@@ -86,6 +86,7 @@ def _figures(source: SourceSnapshot) -> list[str]:
         seconds(source.offset_seconds, signed=True),
         seconds(source.error_bound_seconds),
         seconds(source.delay_seconds),
+        seconds(source.wander_seconds),
         f"{source.weight:.0%}" if source.weight else "-",
         f"{source.reach.bit_count()}/8",
         seconds(source.poll_seconds),

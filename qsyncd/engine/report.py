@@ -116,6 +116,7 @@ def _source(association: Association, now: Reading) -> SourceSnapshot:
         root_delay_seconds=health.root_delay_s,
         bursting=isinstance(settings, PolledSettings) and poll_s < 2.0**settings.minpoll,
         timestamping=_timestamping(association),
+        wander_seconds=association.filter.wander.learned_s,
     )
 
 

@@ -10,11 +10,11 @@ import math
 from math import erfc, exp, sqrt
 from typing import NamedTuple
 
+from qsyncd.estimate.tuning import TUNING
+
 IDLE = math.inf
 """The decay of a queue that is empty."""
 
-_OUTLIERS = 0.002
-"""Their share. It is about one in a window, which no fit could have ruled out."""
 _OUTLIER_SPREAD = 12.0
 """Outliers are spread evenly over the logarithm of their size: six e-folds to each side."""
 _GAUSS = 1 / sqrt(2 * math.pi)
@@ -43,7 +43,7 @@ class Distribution(NamedTuple):
         jitter_s2, queues, typical_s = self
         spread_s = sqrt(variance_s2 + jitter_s2)
         z = excess_s / spread_s
-        outlying = _OUTLIERS / (_OUTLIER_SPREAD * (abs(excess_s) + spread_s + typical_s))
+        outlying = TUNING.outliers / (_OUTLIER_SPREAD * (abs(excess_s) + spread_s + typical_s))
         if z < -8.0:
             return outlying, 0.0, 0.0
         bell = _GAUSS * exp(-0.5 * z * z) / spread_s

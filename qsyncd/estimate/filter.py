@@ -1,11 +1,11 @@
 """Turn one source's measurements into an estimate of its time."""
 
 import enum
-import math
 
 from qsyncd.estimate.estimate import Estimate, RateHint
-from qsyncd.estimate.polling import PollAdapter
+from qsyncd.estimate.polling import Forecast, PollAdapter
 from qsyncd.estimate.track import Track, directed
+from qsyncd.estimate.wander import Wander
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
 
 _FIRST_SLACK_S = 20e-6
@@ -39,7 +39,8 @@ class SourceFilter:
         self._tolerance = tolerance
         self._hint = _loosened(rate_hint)
         self._slack_s = _FIRST_SLACK_S
-        self.track = Track(tolerance, self._hint, self._slack_s, refclock=True)
+        self.wander = Wander()
+        self.track = Track(tolerance, self._hint, self._slack_s, self.wander, refclock=True)
         self._successor: Track | None = None
         self._former: Track | None = None
         """The history from before the last jump, in case that was a glitch."""
@@ -60,7 +61,7 @@ class SourceFilter:
         if self._refclock and measurement.outbound != measurement.inbound:
             self._refclock, self._successor, self._estimate = False, None, None
             self._former = None
-            self.track = Track(self._tolerance, self._hint, self._slack_s, refclock=False)
+            self.track = Track(self._tolerance, self._hint, self._slack_s, self.wander, refclock=False)
         directions = {direction for _, direction in directed(measurement, refclock=self._refclock)}
         if not directions:
             return Verdict.ACCEPTED
@@ -101,7 +102,7 @@ class SourceFilter:
         # Samples that keep contradicting each other have noisier timestamps than was allowed for.
         if noisier:
             self._slack_s = min(8 * self._slack_s, _GREATEST_SLACK_S)
-        track = Track(self._tolerance, hint, self._slack_s, refclock=self._refclock)
+        track = Track(self._tolerance, hint, self._slack_s, self.wander, refclock=self._refclock)
         track.add(first)
         return track
 
@@ -131,11 +132,14 @@ class SourceFilter:
 
     def poll_advice(self, interval_s: float) -> int:
         """Whether to poll faster (-1), slower (+1) or as now (0)."""
-        known, model = self.estimate(), self.track.model
-        if known is None or model is None:
+        if (model := self.track.model) is None:
             return -1
-        due = known._replace(sigma_s=math.sqrt(model.oscillator.state.pp))  # samples hardly lessen the bias
-        sigma_s = due.at(known.raw_ns + round(interval_s * SECOND_NS)).sigma_s
+        state = model.oscillator.state  # the bias is left out, as samples hardly lessen it
+        sigma_s = Forecast(state.pp, state.pr, state.rr, model.oscillator.wander_per_s).sigma_s(interval_s)
         round_trip_s = self.delay_s or 0.0
         least_noise_s = max(self._precision_s, 0.0 if round_trip_s else model.path.jitter_s, 1e-9)
+        if shared := self.track.forecast:
+            # Following a server's wander is worth no packet: to the oscillator, that is noise.
+            sigma_s = min(sigma_s, shared.sigma_s(interval_s))
+            least_noise_s = max(least_noise_s, self.wander.rate_sigma * interval_s)
         return self._poll_adapter.advice(sigma_s, round_trip_s, least_noise_s)

@@ -12,6 +12,7 @@ from operator import mul
 from typing import NamedTuple
 
 from qsyncd.estimate.distribution import IDLE, Distribution, Queue
+from qsyncd.estimate.tuning import TUNING
 
 Residual = tuple[float, float]
 """A delay, and the variance of the predicted phase that it was measured against."""
@@ -27,14 +28,6 @@ _LONGEST_STEP = 1.5
 """In e-folds or standard deviations. Further out, the likelihood is nothing like a parabola."""
 _NUDGE = 1e-4
 """The step of numerical derivatives: far below the parameters' errors, and far above rounding."""
-_PRICE_NATS = 3.0
-"""What a parameter must gain. It is the Bayesian information criterion's price for 400 legs."""
-_MOST_QUEUES = 3
-"""An idle path, a load and a tail."""
-_LEGS_FOR_DETAIL = 24
-"""With fewer, a second queue cannot earn its price but by chance."""
-_LEGS_FOR_CEILING = 96
-"""With fewer, the top of any sample looks like the end of a uniform wait."""
 
 
 class Fit(NamedTuple):
@@ -61,7 +54,7 @@ def _condensed(ordered: Sequence[Residual]) -> list[_Point]:
     return points
 
 
-def _solved(matrix: list[list[float]], vector: list[float]) -> list[float]:
+def solved(matrix: list[list[float]], vector: list[float]) -> list[float]:
     """Gauss-Jordan elimination, which needs no pivoting on a positive definite matrix."""
     rows = [[*row, value] for row, value in zip(matrix, vector, strict=True)]
     for i in range(len(rows)):
@@ -103,7 +96,7 @@ class _Problem:
         matrix = [[sum(map(mul, row, column)) for column in columns] for row in weighted]
         for i, row in enumerate(matrix):
             row[i] += 0.2
-        return _solved(matrix, [sum(row) for row in weighted])
+        return solved(matrix, [sum(row) for row in weighted])
 
     def climb(self, shape: Distribution, floor_s: float, *, fixed: bool = False) -> Fit:
         """The nearest maximum. With `fixed`, only the floor moves."""
@@ -168,18 +161,18 @@ def fit_distribution(residuals: Sequence[Residual], near: Fit | None = None, *, 
 
     def worth(fit: Fit) -> float:
         # Until there are legs enough to tell, a queue is likelier than none.
-        return fit.nats - _PRICE_NATS * max(_parameters(fit), 3.5 - count / 64)
+        return fit.nats - TUNING.parameter_nats * max(_parameters(fit), 3.5 - count / 64)
 
     jitter_s2 = max((ordered[count // 8][0] - low_s) ** 2, gap_s**2)
     single = problem.climb(Distribution(jitter_s2, (Queue(1.0, 1 / typical_s),), typical_s), low_s)
-    if count >= _LEGS_FOR_CEILING and gaussian.nats > single.nats - count / 10:
+    if count >= TUNING.legs_for_ceiling and gaussian.nats > single.nats - count / 10:
         slot = Queue(1.0, -1 / max(2.2 * (middle_s - low_s), _LEAST_S))
         single = max(single, problem.climb(Distribution(jitter_s2, (slot,), typical_s), low_s), key=worth)
     best = max(gaussian, single, key=worth)
     idle = Fit(Distribution(jitter_s2, (Queue(1.0, IDLE),), typical_s), low_s, 0.0)
     parents = [single, gaussian if gaussian.nats > single.nats - count / 10 else idle]
     widest_s = max(high_s - low_s, 3 * typical_s)
-    for _ in range(_MOST_QUEUES - 1 if count >= _LEGS_FOR_DETAIL else 0):
+    for _ in range(TUNING.most_queues - 1 if count >= TUNING.legs_for_detail else 0):
         children = [
             problem.climb(shape, p.floor_s) for p in parents for shape in _extensions(p.shape, widest_s)
         ]

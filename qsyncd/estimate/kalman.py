@@ -50,6 +50,22 @@ def predict(state: State, t: float, noise: ProcessNoise) -> State:
     return _new(State, (p + t * r + half * a, r + t * a, a, pp, pr, pa, rr, ra, aa + aged))
 
 
+def predict_excursion(state: State, t: float, noise: ProcessNoise, kept: float, size_s2: float) -> State:
+    """The same if a is an excursion: a part of the phase, of this variance, of which this share is kept."""
+    p, r, a, pp, pr, pa, rr, ra, aa = state
+    walked, lost, drawn = noise[0] * t, 1 - kept, (1 - kept * kept) * size_s2
+    pp += t * (2 * pr + t * (rr + walked / 3)) - lost * (2 * (pa + t * ra) - lost * aa) + drawn
+    pr += t * (rr + walked / 2) - lost * ra
+    pa = kept * (pa + t * ra - lost * aa) + drawn
+    aa = kept * kept * aa + drawn
+    return _new(State, (p + t * r - lost * a, r, kept * a, pp, pr, pa, rr + walked, kept * ra, aa))
+
+
+def without_excursion(state: State) -> State:
+    p, r, a, pp, pr, pa, rr, ra, aa = state
+    return _new(State, (p - a, r, 0.0, pp - 2 * pa + aa, pr - ra, 0.0, rr, 0.0, 0.0))
+
+
 def phase(state: State, lag_s: float) -> tuple[float, float]:
     """The phase `lag_s` ago, and its variance."""
     p, r, _, pp, pr, _, rr, _, _ = state

@@ -10,21 +10,10 @@ from qsyncd.estimate.distribution import IDLE, Distribution, Queue
 from qsyncd.estimate.fitting import Fit, Residual, fit_distribution, fit_floor
 from qsyncd.estimate.observation import REFCLOCK, Observation
 from qsyncd.estimate.round_trips import CORRELATION_LEGS, RoundTrips, correlation_time
+from qsyncd.estimate.tuning import TUNING
 
-_DISTINCT = 2.0
-"""A Kolmogorov-Smirnov statistic that chance passes about once in a thousand times."""
-_STILL_DISTINCT = 1.4
-"""The same at one in twenty. The gap keeps the directions from parting and joining at every fit."""
-_GREATEST_DISCOUNT = 2.5
-"""Correlation inflates that statistic, but with more discount a quiet direction would pass for a wide one."""
-_ALIKE_LEGS = 48
-"""With fewer, the test misses differences that would put the bias well off."""
 _MINIMUM_ERROR = 0.3
 """In standard deviations of the jitter: how far the least of some hundred Gaussian draws scatters."""
-_KNOWN_LEGS = 32
-"""A route's bias is worth remembering after this many, and worth believing over an older one's after half."""
-_SIGNIFICANT_SIGMAS = 3.0
-"""Two routes differ in bias or in length only beyond this, which chance passes once in 370 times."""
 _REFINED_LEGS = 256
 """After this many legs on a route, the form of its distribution seldom changes."""
 _FITS_A_SEARCH = 4
@@ -84,9 +73,15 @@ class Path:
 
     @property
     def delay_s(self) -> float:
-        """The one-way delay with no queue."""
+        """The one-way delay with no queue. Floors that were fitted to a wrong phase may be below any leg."""
         floors_s = [direction.floor_s for way, direction in self.directions.items() if way != REFCLOCK]
-        return max(sum(floors_s) / 2 + self.round_trips.common_s, 0.0)
+        return max(sum(floors_s) / 2 + self.round_trips.common_s, self.round_trips.least_s / 2, 0.0)
+
+    @property
+    def skew_s(self) -> float:
+        """The part of the bias that is not the difference of the two floors."""
+        floors_s = [(way or -1) * direction.floor_s for way, direction in self.directions.items()]
+        return self.bias.offset_s - sum(floors_s) / len(floors_s)
 
     @property
     def jitter_s(self) -> float:
@@ -120,7 +115,7 @@ class Path:
         if changes:
             self._shortest, self._candidate = self._candidate or self._shortest, None
             self._slip_s2, self._fits = phase_variance_s2, -1
-            if all(direction.legs < _KNOWN_LEGS for direction in directions.values()):
+            if all(direction.legs < TUNING.known_legs for direction in directions.values()):
                 self._slip_s2 += (_SLIP * min(d.distribution.typical_s for d in directions.values())) ** 2
         return bool(changes)
 
@@ -136,11 +131,13 @@ class Path:
             return
         self.round_trips.review(self.legs, alike=not self._separate)
         difference = _difference(*(sorted(x for x, _ in window) for window in windows))
-        difference /= min(math.sqrt(self.round_trips.correlation), _GREATEST_DISCOUNT)
+        difference /= min(math.sqrt(self.round_trips.correlation), TUNING.greatest_discount)
         was_separate = self._separate
         # A new route's few legs cannot show that directions which differed have become alike.
-        young = self._shortest is not None and self.legs < _ALIKE_LEGS * self.round_trips.correlation
-        self._separate = (young or difference > _STILL_DISTINCT) if was_separate else difference > _DISTINCT
+        young = self._shortest is not None and self.legs < TUNING.alike_legs * self.round_trips.correlation
+        self._separate = (
+            (young or difference > TUNING.still_distinct) if was_separate else difference > TUNING.distinct
+        )
         self._fits = self._fits + 1 if self.legs > _REFINED_LEGS and was_separate == self._separate else 0
         refine = self._fits % _FITS_A_SEARCH > 0
         fits = (
@@ -191,7 +188,7 @@ class Path:
         out, back = directions = self.directions.values()
         variance_s2 = sum((d.distribution.typical_s / max(d.legs * d.weight, 1)) ** 2 for d in directions)
         out_s, back_s = out.floor_s, back.floor_s
-        if self._separate or self.legs < _ALIKE_LEGS:
+        if self._separate or self.legs < TUNING.alike_legs:
             out_s, back_s = out.minimum_s, back.minimum_s
             # Alike directions fall short of their minima alike, and about half of that cancels.
             share = 1.0 if self._separate else 0.5
@@ -203,12 +200,12 @@ class Path:
 
     def _held(self, new: Bias) -> Bias:
         """The shortest route has the least room for asymmetry, so its bias stands during a detour."""
-        old, known = self._shortest, self.legs >= _KNOWN_LEGS
+        old, known = self._shortest, self.legs >= TUNING.known_legs
         if old is None:
             self._candidate = new if known else None
             return new
         old = old._replace(variance_s2=old.variance_s2 + self._slip_s2)
-        noise_s = _SIGNIFICANT_SIGMAS * math.sqrt(old.variance_s2 + new.variance_s2)
+        noise_s = TUNING.significant_sigmas * math.sqrt(old.variance_s2 + new.variance_s2)
         least_s = sum(direction.minimum_s for direction in self.directions.values()) / 2
         detour_s, moved_s = max(least_s - old.delay_s, 0.0), old.offset_s - new.offset_s
         # A detour within the noise may be a poor fit of the old route, whose error must not be held for ever.
@@ -216,7 +213,7 @@ class Path:
         if abs(moved_s) < noise_s + (0.0 if away else detour_s):
             trust = new.variance_s2 / (old.variance_s2 + new.variance_s2)
             held = Bias(new.offset_s + trust * moved_s, trust * old.variance_s2, new.delay_s)
-        elif abs(moved_s) < detour_s + noise_s or 2 * self.legs < _KNOWN_LEGS:
+        elif abs(moved_s) < detour_s + noise_s or 2 * self.legs < TUNING.known_legs:
             held = old._replace(delay_s=new.delay_s)
         else:
             held = new._replace(offset_s=new.offset_s + math.copysign(detour_s, moved_s))

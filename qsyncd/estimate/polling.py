@@ -6,17 +6,27 @@ Intervals come in powers of two, so the advice alternates between the two around
 
 import math
 from collections import deque
+from typing import NamedTuple
 
-_WORTHWHILE = 0.95
-"""The uncertainty at which to poll, in ordinary delays. Near one, it sends fewer packets than chrony does."""
+from qsyncd.estimate.tuning import TUNING
+
 _ROUND_TRIPS = 32
 """Enough for a quartile, and few enough to forget a spell of congestion within hours."""
 _FEWEST_ROUND_TRIPS = 4
 """The first burst."""
-_PATIENCE = 1.5
-"""In octaves. Over one, so that an ideal interval between two powers of two does not change every poll."""
-_MOST_CREDIT = 0.5
-"""A sample counts for this much at most towards a longer interval, so each is tried a few times."""
+
+
+class Forecast(NamedTuple):
+    """How well a filter knows a source's time just after a sample, and how the oscillator erodes that."""
+
+    variance_s2: float
+    covariance_s: float
+    rate_variance: float
+    wander_per_s: float
+
+    def sigma_s(self, elapsed_s: float) -> float:
+        growth = self.rate_variance + self.wander_per_s * elapsed_s / 3
+        return math.sqrt(abs(self.variance_s2 + elapsed_s * (2 * self.covariance_s + elapsed_s * growth)))
 
 
 class PollAdapter:
@@ -34,8 +44,8 @@ class PollAdapter:
         noise_s = max((ordered[3 * len(ordered) // 4] - ordered[0]) / 2.5, least_noise_s)
         if len(ordered) < _FEWEST_ROUND_TRIPS:
             return 0
-        self._credit += min(math.log2(_WORTHWHILE * noise_s / sigma_s), _MOST_CREDIT)
-        if abs(self._credit) < _PATIENCE:
+        self._credit += min(math.log2(TUNING.worthwhile * noise_s / sigma_s), TUNING.most_credit_octaves)
+        if abs(self._credit) < TUNING.patience_octaves:
             return 0
         change, self._credit = 1 if self._credit > 0 else -1, 0.0
         return change

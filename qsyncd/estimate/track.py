@@ -1,21 +1,23 @@
 """One unbroken history of a source: hard bounds and a best guess, from the same legs."""
 
 import math
+from collections import deque
 
 from qsyncd.estimate.envelope import Envelope
 from qsyncd.estimate.estimate import Estimate, RateHint
 from qsyncd.estimate.kalman import State
-from qsyncd.estimate.model import SourceModel
+from qsyncd.estimate.model import Exchange, SourceModel
 from qsyncd.estimate.observation import INBOUND, OUTBOUND, REFCLOCK, Observation
+from qsyncd.estimate.polling import Forecast
 from qsyncd.estimate.startup import STARTING_LEGS, enough
+from qsyncd.estimate.tuning import TUNING
+from qsyncd.estimate.wander import Wander
 from qsyncd.measurement import SECOND_NS, Leg, Measurement
 
 _NOISE_SIGMAS = 6.0
 """The bound allows for this much timestamp jitter, which Gaussian noise exceeds once in a billion legs."""
 _LATENCY_MEANS = 12.0
 """A reference clock's timestamp may be this many mean delays late, as one in 160,000 is, and be no jump."""
-_AGING_MEMORIES = 4.0
-"""An aging is extrapolated for this many of the filter's memories: about as long as it took to measure."""
 _RECENT_NS = 3600 * SECOND_NS
 """After an hour, the history from before a jump says little that a new one would not."""
 
@@ -34,7 +36,14 @@ class Track:
     Until their noise has been measured, timestamps are taken to be within `slack_s` of the truth.
     """
 
-    def __init__(self, tolerance: float, hint: RateHint | None, slack_s: float, *, refclock: bool) -> None:
+    def __init__(
+        self, tolerance: float, hint: RateHint | None, slack_s: float, wander: Wander, *, refclock: bool
+    ) -> None:
+        self.wander = wander
+        self.exchanges: deque[Exchange] | None = None
+        """While it is a member of the ensemble: those that the ensemble has yet to take."""
+        self.forecast: Forecast | None = None
+        """The ensemble's, likewise."""
         self.model: SourceModel | None = None
         """None until there have been legs enough for an estimate."""
         self._first: list[list[Observation]] = []
@@ -61,6 +70,8 @@ class Track:
         self._raw_ns += self._interval_ns
         if self.model:
             self.model.add(legs)
+            if self.exchanges is not None:
+                self.exchanges.append(self.model.exchange(legs))
         elif first := self._collect(legs):
             self.model = SourceModel(self._first, self._hint)
             self._envelope, legs = Envelope(self._tolerance), first  # again, with the measured noise
@@ -95,6 +106,15 @@ class Track:
             self._first.remove(alike[0])
         return None
 
+    @property
+    def origin_ns(self) -> int:
+        """What the model's phases are counted from."""
+        return self._origin_ns or 0
+
+    @property
+    def starting(self) -> bool:
+        return self.model is None or self.model.starting
+
     def admits(self, measurement: Measurement) -> bool:
         """Whether `add` would take it."""
         return not self._refused(self._observations(measurement))
@@ -103,7 +123,7 @@ class Track:
         """Whether an earlier history is still recent, and its bounds have not yet grown to meet these."""
         low_s, high_s = self._envelope.interval_s(self._raw_ns)
         former_low_s, former_high_s = former._envelope.interval_s(self._raw_ns)
-        gap_s = ((self._origin_ns or 0) - (former._origin_ns or 0)) / SECOND_NS
+        gap_s = (self.origin_ns - former.origin_ns) / SECOND_NS
         meet = low_s + gap_s <= former_high_s and high_s + gap_s >= former_low_s
         return not meet and self._raw_ns - former._raw_ns < _RECENT_NS
 
@@ -142,10 +162,12 @@ class Track:
         slowest, fastest = self._envelope.rates()
         below, above = max(state.r - slowest, 0.0), max(fastest - state.r, 0.0)
         rate_sigma = math.sqrt(state.rr)
-        horizon_s = _AGING_MEMORIES * max(math.sqrt(state.pp) / rate_sigma, self._interval_ns / SECOND_NS)
+        horizon_s = TUNING.aging_memories * max(
+            math.sqrt(state.pp) / rate_sigma, self._interval_ns / SECOND_NS
+        )
         if state.a:
             horizon_s = min(horizon_s, min(below, above) / abs(state.a))
-        base_ns = raw_ns + (self._origin_ns or 0)
+        base_ns = raw_ns + self.origin_ns
         return Estimate(
             raw_ns=raw_ns,
             reference_ns=base_ns + round(phase_s * SECOND_NS),

@@ -57,6 +57,7 @@ _SOURCE_GAUGES = {
     "standard_deviation_seconds": "Standard deviation of that offset.",
     "error_bound_seconds": "How far this source's estimate may be from true time.",
     "delay_seconds": "Round-trip delay.",
+    "wander_seconds": "Standard deviation of its own clock's swings, as learned against the other sources.",
     "weight": "Its share in the combined estimate, from 0 to 1.",
     "reach": "Its last eight polls as bits, the newest lowest; 255 is all answered.",
     "last_sample_age_seconds": "Time since its latest sample.",

@@ -13,8 +13,8 @@ from qsyncd.measurement import SECOND_NS
 _CLOSING_MEMORIES = 0.08
 """A gap decays over this share of the estimator's memory, σ over the rate's σ. The lag then adds under a
 tenth of σ to the error, and a shorter time would only pass more of the estimate's noise to the rate."""
-_SHORTEST_CLOSING_POLLS = 0.125
-"""At start the memory is next to nothing, and each sample of a burst would jolt the rate."""
+_SHORTEST_CLOSING_POLLS = 0.2
+"""At start, and at long polls, the memory is about one sample, and each would jolt the rate."""
 _LONGEST_CLOSING_POLLS = 4.0
 """σ may be mostly the uncertainty of a path's bias, and then overstates the memory."""
 
@@ -24,6 +24,8 @@ _GENTLE_RATE = 3e-6
 """About what a crystal moves with a room's temperature, so programs that measure intervals expect it."""
 _LARGEST_GENTLE_S = 0.01
 """The gentle rate needs an hour for this much. Beyond it, the time matters more than the rate."""
+_LONGEST_GENTLE_POLLS = 128.0
+"""An estimate that has stood for this many samples is no passing noise, however wide its σ."""
 
 _FAST_FROM_SIGMAS = 8.0
 """A fast slew spoils the rate, and a path that moves shifts the estimate by several σ."""
@@ -73,5 +75,6 @@ class Trajectory:
         error_s = abs(self._gap_s) - self._switch_gap_s
         plausible_s = min(error_s, _PLAUSIBLE_SIGMAS * sigma_s, _LARGEST_GENTLE_S)
         gentle = min(plausible_s / closing_s, max(_GENTLE_RATE, _PLAUSIBLE_SIGMAS * rate_sigma))
+        gentle = max(gentle, plausible_s / max(closing_s, _LONGEST_GENTLE_POLLS * poll_s))
         rate = gentle + (error_s - plausible_s) / closing_s + self._switch_gap_s / longest_s
         return math.copysign(rate, self._gap_s)

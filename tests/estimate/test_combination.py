@@ -78,3 +78,10 @@ def test_sources_may_come_and_go(seed):
         host.selected = random.sample(range(4), random.randint(1, 4))
         assert max(map(abs, host.run(random.randint(1, 8)))) < 60e-6
         assert sum(host.weights) == pytest.approx(1)
+
+
+def test_sources_of_very_different_precision_stay_well_conditioned():
+    exact, poor = (queue(1e-6, 5e-9),) * 2, (queue(0.2, 20e-3),) * 2
+    both, alone = Host(exact, poor, poor, poll_s=1.0), Host(exact, poll_s=1.0)
+    assert rms(both.run(600)[200:]) < 1.5 * rms(alone.run(600)[200:])
+    assert both.weights[0] > 0.999

@@ -255,3 +255,11 @@ def test_nonsense_never_breaks_it(seed):
                 assert all(map(math.isfinite, estimate.at(raw_ns + 10**12)))
                 assert estimate.earliest_ns <= estimate.reference_ns <= estimate.latest_ns
                 assert estimate.sigma_s > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_detour_in_both_directions_does_not_pull_the_time_to_one_of_them(seed):
+    path = Path(seed, up=queue(10e-3, 30e-6), poll_s=1024.0, wander=3e-9)
+    path.run(20)
+    path.up = path.down = queue(16e-3, 30e-6)
+    assert worst(path.run(30)) < 3e-3
