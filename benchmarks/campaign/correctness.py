@@ -1,4 +1,4 @@
-"""Invariants on the time that the daemon holds: its error bound, and the evidence for a jump."""
+"""Invariants on the time that the daemon holds: its error, its bound, and the evidence for a jump."""
 
 from benchmarks.campaign.watch import Watch
 from qsyncd.engine.actions import Step
@@ -7,6 +7,8 @@ from qsyncd.snapshot import SourceState
 
 REPLIES_TO_DETECT = 8
 """A jump must be noticed by the time that some honest server has answered this often."""
+SETTLING_POLLS = 4
+"""The first burst gives only a rough rate, and the clock runs on that until the next poll."""
 SHORT_S, LONG_S, DAY_S = 120, 900, 86_400
 """A lone source's jump must last the first if it is forward by up to a day, and else the second."""
 
@@ -95,6 +97,17 @@ class ErrorBound(Watch):
             informed = self._leap_known and row.bound_s is not None and self._replies_at_jump is None
             liars = sum(lied for _, lied in self._candidates.values())
             self._leap_foreseen = informed and 2 * liars < len(self._candidates)
+
+
+class Accuracy(Watch):
+    """While every server is right to within a few milliseconds, the clock's error stays of that order."""
+
+    def sampled(self, row):
+        if self.plan.accuracy_s is None or row.time_s < SETTLING_POLLS * self.plan.poll_s:
+            return
+        self.counts["rows among wandering servers"] += 1
+        if abs(row.error_s) > self.plan.accuracy_s:
+            self.fail("accuracy", f"error {row.error_s} s, where {self.plan.accuracy_s} s is allowed")
 
 
 class Evidence(Watch):

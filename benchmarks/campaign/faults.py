@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from random import Random
 from typing import NamedTuple
 
-from benchmarks.campaign.layouts import DEAD, LAYOUTS, one_way_path, signed, size, spare_for
+from benchmarks.campaign.layouts import DEAD, LAYOUTS, one_way_path, signed, size, spare_for, wandering
 from qsyncd.sim import Scenario
 
 _FAULT_POLLS = 24
@@ -14,6 +14,11 @@ _LONGEST_LIE_S, _LONGEST_LIE_POLLS = 2000, 60
 """Twice the longest wait for a stable source, unless that would take too many samples."""
 _SLOWEST_PACE_S = 256
 """Faults are timed in polls no longer than this, since the first hours seldom see longer ones."""
+_WANDERING_EVERY = 8
+"""One seed in this many is of servers that wander but never lie, which takes a run of many polls."""
+_WANDERING_POLLS = 48
+_WANDERING_ERROR_S = 0.008
+"""Twice the 3 ms of a server's wander plus the 1 ms of its path's asymmetry."""
 _POLLED = ("ntp", "nts")
 
 
@@ -27,6 +32,8 @@ class Plan(NamedTuple):
     """For each server that is ever wrong, from when until when."""
     patient: bool
     """The operator lets the daemon wait out a jump, though the status offers a command."""
+    accuracy_s: float | None = None
+    """The most that the clock may be off, in a run where no fault moves it or a server."""
 
 
 class _Script:
@@ -191,8 +198,26 @@ def _host(random, layout):
     }
 
 
+def _wandering_plan(random, seed):
+    layout = wandering(random)
+    script, faults = _Script(random, layout), random.sample(("dead_server", "reload", "kiss"), 2)
+    scenario = Scenario(
+        description=", ".join(faults),
+        seed=seed,
+        duration_seconds=_WANDERING_POLLS * layout.poll_s,
+        sample_seconds=script._poll_s * 0.37,
+        server=layout.honest,
+        source=layout.sources,
+        event=[event for name in faults for event in getattr(script, name)()],
+        oscillator={"drift_ppm": signed(random, 1, 200), "wander_ppm": size(random, 3e-4, 4e-3)},
+    )
+    return Plan(scenario, wandering.__name__, faults, layout.poll_s, {}, True, _WANDERING_ERROR_S)
+
+
 def plan_for(seed):
     random = Random(f"campaign {seed}")
+    if (seed + 1) % _WANDERING_EVERY == 0:
+        return _wandering_plan(random, seed)
     (build,) = random.choices(list(LAYOUTS), list(LAYOUTS.values()))
     layout = build(random)
     script, wanted, faults = _Script(random, layout), random.randint(2, 5), {}

@@ -3,7 +3,7 @@
 import traceback
 
 from benchmarks.campaign.conduct import Kernel, Polling, Steering
-from benchmarks.campaign.correctness import ErrorBound, Evidence
+from benchmarks.campaign.correctness import Accuracy, ErrorBound, Evidence
 from benchmarks.campaign.recovery import Recovery
 from benchmarks.campaign.watch import Verdict
 from qsyncd.sim import Simulation
@@ -15,6 +15,7 @@ INVARIANTS = (
     "polling",
     "kernel",
     "error bound",
+    "accuracy",
     "false time",
     "true jump",
     "recovery",
@@ -28,7 +29,9 @@ class CheckedRun:
         self.simulation.host.observers.append(self._acted)
         self._engine = self.simulation.host.engine
         shared = (plan, self.simulation, self.verdict)
-        self._watches = [watch(*shared) for watch in (Steering, Polling, Kernel, ErrorBound, Evidence)]
+        self._watches = [
+            watch(*shared) for watch in (Steering, Polling, Kernel, ErrorBound, Accuracy, Evidence)
+        ]
         self._recovery = Recovery(*shared)
 
     def run(self, *, may_skip=True):

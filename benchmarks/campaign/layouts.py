@@ -218,6 +218,26 @@ def mixed(random):
     return layout
 
 
+WANDER_PEAK = 2.31
+"""The most that a simulated wander reaches, in its RMS."""
+
+
+def wandering(random):
+    """A public pool: quiet paths with a little asymmetry, to servers whose clocks swing by up to 3 ms."""
+    minpoll, maxpoll = random.choice(((6, 10), (6, 10), (8, 8), (10, 10)))
+    layout = Layout(2.0**maxpoll)
+    for number in range(1, random.randint(2, 5) + 1):
+        address, delay_s, peak_s = f"192.0.2.{number}", size(random, 2e-3, 0.05), size(random, 1e-4, 3e-3)
+        path = {"delay_seconds": delay_s, "jitter_seconds": size(random, 1e-5, 5e-4)}
+        layout.honest.append(
+            {"kind": "ntp", "name": address, "address": address, "root_dispersion_seconds": peak_s}
+            | {"wander_seconds": peak_s / WANDER_PEAK, "wander_period_seconds": size(random, 8000, 90_000)}
+            | {"network": path | {"up": {"delay_seconds": delay_s * random.uniform(0.96, 1.04)}}}
+        )
+        layout.sources.append({"kind": "ntp", "address": address, "minpoll": minpoll, "maxpoll": maxpoll})
+    return layout
+
+
 def spare_for(random, server):
     """The server that its name will move to."""
     return _server(random, server["kind"], random.choice(("198.51.100.1", "2001:db8:1::1")), "")

@@ -13,6 +13,7 @@ from benchmarks.campaign.layouts import LAYOUTS
 from benchmarks.campaign.watch import Verdict
 from qsyncd.engine import acceptance, core, discipline, sync_state
 from qsyncd.servo.steering import Tuning
+from qsyncd.servo.trajectory import Trajectory
 from qsyncd.sim import Scenario, host
 from qsyncd.sources.ntp import schedule
 from tests.engine.test_acceptance import HOUR, glitch, move
@@ -37,6 +38,13 @@ def test_no_invariant_is_broken_by_any_layout_or_fault():
     assert {verdict.seed: verdict.failures for verdict in verdicts if verdict.failures} == {}
     counts = sum((verdict.counts for verdict in verdicts), Counter())
     assert min(counts[name] for name in ("rows", "rates", "requests")) > 100
+
+
+@pytest.mark.parametrize("seed", [79, 103, 231])
+def test_wandering_servers_do_not_throw_the_clock_further_than_they_are_off(seed):
+    verdict = CheckedRun(plan_for(seed)).run()
+    assert verdict.counts["rows among wandering servers"] > 100
+    assert verdict.failures == {}
 
 
 def plan_of(*faults, count=1, liars=(), patient=False, **keys):
@@ -67,6 +75,7 @@ GLITCH = plan_of(*glitch(50, 20, HOUR), liars=["s1"])
 SILENT_TRUECHIMER = plan_of(
     move(50, HOUR, server=1), event("outage", 90, 200, server=2), move(290, 0), count=2, liars=["s1"]
 )
+WANDERING = next(plan for plan in map(plan_for, range(1, 99)) if plan.accuracy_s and plan.poll_s == 256)
 PLANTED = [
     ("crash", plan_of(), core.Engine, "_select", None),
     ("backward step", SET_AHEAD, discipline.StepPolicy, "backward_s", 1),
@@ -76,6 +85,7 @@ PLANTED = [
     ("kernel", SET_AHEAD, core, "MAX_KERNEL_ERROR_S", 15),
     ("kernel", SET_AHEAD, core.Engine, "_status", constant(core.Status(True, 0.1, 0.1))),
     ("error bound", plan_of(), core, "bound_s", constant(1e-9)),
+    ("accuracy", WANDERING, Trajectory, "closing_rate", constant(1e-6)),
     ("false time", GLITCH, acceptance, "SHORT", acceptance.BURST),
     ("false time", SILENT_TRUECHIMER, acceptance, "_wins_by_silence", constant(False)),
     ("false time", plan_of(saved={"age_seconds": -HOUR}), host, "Engine", trusting_the_saved_time),
