@@ -19,7 +19,7 @@ from qsyncd.estimate import direction, fitting, path, round_trips, startup, wand
 from qsyncd.estimate.tuning import TUNING
 from qsyncd.sim import simulate
 
-SEEDS = (1, 2)
+SEEDS = (1,)
 WORTH_KEEPING = 1.03
 
 
@@ -45,6 +45,7 @@ PARTS = {
     "the sources' wander": patch.multiple(wander.Wander, expect=_steady, learn=_nothing, strayed=_nothing),
     "learning its size": patch.multiple(wander.Wander, learn=_nothing, strayed=_nothing),
     "the members' vote": _tuned(astray_sigmas=1e9),
+    "the ceiling on a wander": _tuned(agreement_margin=math.inf),
     "weights by distance": _tuned(asymmetry=0),
     "filters with aging": _banks_without("aging"),
     "filters with an excursion": _banks_without("excursion"),

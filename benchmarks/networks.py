@@ -113,6 +113,7 @@ _ROOM = {"temperature_ppm": 0.3, "temperature_period_seconds": 5400}
 _CRYSTAL = {"wander_ppm": 0.0025}
 _FAR = (queues(15e-3, 13e-3, 50e-6), queues(25e-3, 23e-3, 50e-6))
 _QUIET = queues(10e-3, 10e-3, 30e-6)
+_DISTANT = queues(0.12, 0.12, 100e-6)
 _WANDERING = tuple(
     shifted(_QUIET, sine(size_s, polls), sine(-size_s, polls))
     for size_s, polls in ((10e-6, 50), (-700e-6, 28), (3e-3, 40), (1.5e-3, 11))
@@ -143,10 +144,22 @@ NETWORKS = {
     "near-and-far": Network((queues(400e-6, 400e-6, 400e-6), *_FAR), 6, _ROOM),
     "wandering-pool": Network(_WANDERING, 10, _CRYSTAL, polls=120),
     "pool-detours": Network(_DETOURING, 10, _CRYSTAL, polls=120),
+    "near-wanderer": Network(
+        (
+            shifted(queues(2e-3, 2e-3, 30e-6), sine(1.5e-3, 20), sine(-1.5e-3, 20)),
+            *[queues(30e-3, 30e-3, 100e-6)] * 3,
+        ),
+        8,
+        _CRYSTAL,
+        polls=200,
+    ),
+    "pool-swinger": Network(
+        (shifted(_DISTANT, sine(0.1, 40), sine(-0.1, 40)), *[_DISTANT] * 3), 10, _CRYSTAL, polls=120
+    ),
     "pool-rate-steps": Network(
         (queues(2e-3, 2e-3, 50e-6),) * 3,
         8,
-        events=({"kind": "frequency_step", "at_seconds": 15_000, "every_seconds": 10_000, "ppm": 2},),
+        events=({"kind": "frequency_step", "at_seconds": 15_000, "every_seconds": 20_000, "ppm": 10},),
         polls=200,
     ),
     "swaying-servers": Network(

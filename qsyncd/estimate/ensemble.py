@@ -13,6 +13,7 @@ from typing import NamedTuple
 from qsyncd.estimate.bank import Bank
 from qsyncd.estimate.estimate import Estimate
 from qsyncd.estimate.joint import PHASE, RATE, SIZE, THIRD, WANDER, WANDER_RATE, JointState
+from qsyncd.estimate.member import Member
 from qsyncd.estimate.model import Exchange
 from qsyncd.estimate.polling import Forecast
 from qsyncd.estimate.track import Track
@@ -39,18 +40,6 @@ class View(NamedTuple):
     rate: float
     rate_sigma: float
     aging: float
-
-
-class Member:
-    def __init__(self, track: Track, estimate: Estimate, raw_ns: int) -> None:
-        self.track = track
-        self.origin_ns = track.origin_ns
-        self.sampled_ns = self.learned_ns = raw_ns
-        self.gap_s, self.gap_s2 = 0.0, estimate.sigma_s**2
-        """How far its own filter was ahead of the ensemble at its latest sample, and that gap's variance."""
-        self.astray = False
-        """That gap was too large to be chance, and its cause is not yet known."""
-        self.sizes = track.wander.sigma_s, track.wander.rate_sigma
 
 
 def _common_rate(estimates: Sequence[Estimate], tracks: Sequence[Track]) -> tuple[float, float]:
@@ -144,6 +133,7 @@ class Ensemble:
         self.interval_s = (raw_ns - member.sampled_ns) / SECOND_NS
         self._predict(first, raw_ns, member.track.wander.transition(self.interval_s), exchange.refitted_s)
         member.sampled_ns, base_s = raw_ns, (member.origin_ns - self.origin_ns) / SECOND_NS
+        member.rate, member.rate_variance = exchange.state.r, exchange.state.rr
         if not self._reconcile(member, exchange, base_s):
             return
         likelihoods = self._observe(first, exchange, base_s)
@@ -180,7 +170,8 @@ class Ensemble:
         track.forecast = Forecast(variance_s2, column[RATE], rows[RATE][RATE], self.wander_per_s)
         if (elapsed_s := (self.raw_ns - member.learned_ns) / SECOND_NS) > _LEARN_EVERY_S:
             member.learned_ns, parts = self.raw_ns, (first + WANDER, first + WANDER_RATE)
-            track.wander.learn(elapsed_s, *(Evidence(mean[part], rows[part][part]) for part in parts))
+            offset, rate = (Evidence(mean[part], rows[part][part]) for part in parts)
+            track.wander.learn(elapsed_s, offset, rate, member.most_wander(self.members, elapsed_s))
             self._resize(member)
 
     def _observe(self, first: int, exchange: Exchange, base_s: float) -> list[float]:
@@ -225,12 +216,12 @@ class Ensemble:
             for each in self.members:
                 each.gap_s, each.astray = 0.0, False
         elif was_astray:  # the others have had a poll in which to show the same
-            for state in self._states:
-                state.mean[first] += gap_s
-                state.covariance[first][first] += gap_s**2
-            member.gap_s = 0.0
             member.track.wander.strayed(gap_s, self.interval_s)
             self._resize(member)
+            for state in self._states:
+                state.mean[first + WANDER] += gap_s
+                state.covariance[first + WANDER][first + WANDER] += telling_s2
+            member.gap_s = 0.0
         else:
             member.astray = True
         return not member.astray

@@ -90,8 +90,12 @@ class Tuning:
     """The same for the wander itself, which is correlated for two time constants."""
     wander_memory_s: float = 100_000.0
     """Evidence fades over about a day, as a server's load and temperature have that cycle."""
-    astray_sigmas: float = 4.0
-    """A member's own filter is further than this from the ensemble by chance once in 16,000 samples."""
+    agreement_memory_s: float = 12_000.0
+    """Two sources' rates are compared over three time constants, in which chance agreement ends."""
+    agreement_margin: float = 2.0
+    """A wander's rate is at most this many times their RMS difference, which so short a time understates."""
+    astray_sigmas: float = 5.0
+    """A member's own filter is astray beyond this. At 4, the heavy tails of real delays pass for that."""
 
     # The path's distribution
     window_legs: int = 768

@@ -5,7 +5,8 @@ Its two standard deviations, of the offset and of the rate, are learned. Each ha
 sizes, to which the ensemble adds what the other sources and the oscillator say of the present wander.
 """
 
-from math import exp, log
+from bisect import bisect
+from math import exp, inf, log
 from operator import mul
 from typing import NamedTuple
 
@@ -64,7 +65,8 @@ class Wander:
     def __init__(self) -> None:
         self.sigma_s = self.rate_sigma = 0.0
         """Both are zero until the source has been compared with another."""
-        self._expected = 0.0
+        self._expected, self._most = 0.0, inf
+        """Of the rate, on the scale of the grid: the prior's centre, and a ceiling."""
         self._offset_nats = self._rate_nats = [0.0] * len(_LOG_SIZES)
 
     @property
@@ -96,11 +98,12 @@ class Wander:
             self.rate_sigma**2 * lost_v,
         )
 
-    def learn(self, elapsed_s: float, offset: Evidence, rate: Evidence) -> None:
+    def learn(self, elapsed_s: float, offset: Evidence, rate: Evidence, most_rate_sigma: float) -> None:
         """Take what the ensemble believes now, which stands for the last `elapsed_s`.
 
         The prior is divided out, or the present size would only confirm itself.
         """
+        self._most = log(most_rate_sigma * TUNING.wander_time_s)
         kept = exp(-elapsed_s / TUNING.wander_memory_s)
 
         def added(
@@ -122,21 +125,22 @@ class Wander:
         """Its time has moved this far from the others' in this long, which its wander did not allow for."""
         shortest_s = TUNING.wander_time_s / exp(_STEP * _TIME_STEPS)
         scaled_s = gap_s / max(elapsed_s, shortest_s) * TUNING.wander_time_s
-        share = TUNING.astray_sigmas**-2
+        share, self._most = TUNING.astray_sigmas**-2, inf
         self._offset_nats = _scored(self._offset_nats, 1.0, 1.0, gap_s**2, share * gap_s**2)
         self._rate_nats = _scored(self._rate_nats, 1.0, 1.0, scaled_s**2, share * scaled_s**2)
         self._conclude()
 
     def _conclude(self) -> None:
         """Take the posterior's geometric means. The rate and the time constant have log-normal priors."""
-        spread, count = TUNING.wander_spread, len(_LOG_SIZES)
-        pairs = zip(self._rate_nats, _LOG_SIZES, strict=True)
+        spread = TUNING.wander_spread
+        count = max(bisect(_LOG_SIZES, self._most), 1)
+        pairs = zip(self._rate_nats[:count], _LOG_SIZES, strict=False)
         rates = _odds([nats - ((size - self._expected) / spread) ** 2 / 2 for nats, size in pairs])
         offsets = _odds(self._offset_nats)
         total = rate_sum = time_sum = 0.0
         for steps in range(-_TIME_STEPS, _TIME_STEPS + 1):
             prior, low = exp(-((steps * _STEP / TUNING.wander_time_spread) ** 2) / 2), max(0, -steps)
-            odds = list(map(mul, rates[low : count - max(0, steps)], offsets[low + steps :]))
+            odds = list(map(mul, rates[low:], offsets[low + steps :]))
             mass = prior * sum(odds)
             total += mass
             time_sum += mass * steps * _STEP

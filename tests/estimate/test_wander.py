@@ -103,3 +103,21 @@ def test_a_simulated_wander_has_the_stated_size_and_outlasts_a_change_of_setting
         errors_s.append(simulation.host.references[0].error_ns() / 1e9)
     assert math.sqrt(sum(e * e for e in errors_s) / len(errors_s)) == pytest.approx(1e-3, rel=0.05)
     assert abs(sum(errors_s) / len(errors_s)) < 50e-6
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_far_servers_that_agree_outweigh_a_near_one_that_swings_like_a_warming_crystal(seed):
+    near = {"address": "192.0.2.1", "wander_seconds": 1e-3, "wander_period_seconds": 5400}
+    servers = [near | {"network": {"delay_seconds": 2e-3}}, *({"address": f"192.0.2.{n}"} for n in (2, 3, 4))]
+    scenario = Scenario(
+        server=servers,
+        network={"delay_seconds": 30e-3, "jitter_seconds": 100e-6},
+        source=[{"kind": "ntp", "address": server["address"]} for server in servers],
+        seed=seed,
+        duration_seconds=HALF_DAY,
+        settle_seconds=20_000,
+        sample_seconds=200,
+    )
+    summary, (swinging, *steady) = finished(scenario)
+    assert summary.rms_error_seconds < 400e-6
+    assert swinging.wander_seconds > 2 * max(source.wander_seconds for source in steady)
