@@ -265,7 +265,7 @@ class Engine:
             if not consistent and moved_ns > SLEWING_BEYOND_S * SECOND_NS:
                 self.tolerance.paused(now.raw_ns)
             if before and before != selection.selected and consistent and self.sync_state.synchronized:
-                self._discipline.source_switched(moved_ns / SECOND_NS)
+                self._discipline.source_switched(moved_ns / SECOND_NS, held.sigma_s)
         self.leaps.vote(self._held, selection.agreeing)
 
     def _control(self, now: Reading) -> None:

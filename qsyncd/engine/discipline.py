@@ -20,6 +20,8 @@ from qsyncd.text import duration
 
 _IDLE_POLL_S = 64.0
 """With no source selected, control periods are as for the default `minpoll`."""
+_OWN_ERROR_SIGMAS = 4.0
+"""A smaller move may correct the old estimate, as after a long poll, and must not be put off for hours."""
 _LARGEST_SWITCH_GAP_S = 0.05
 """Path asymmetry explains less than this, so a larger gap is an error, to be slewed out at full rate."""
 _CHECK_NS = 5 * SECOND_NS
@@ -72,9 +74,9 @@ class ClockDiscipline:
         self.restart(now)
         self._slewing_leap = not by_kernel
 
-    def source_switched(self, gap_s: float) -> None:
-        """The estimate has moved this far only because other sources were selected."""
-        if abs(gap_s) < _LARGEST_SWITCH_GAP_S:
+    def source_switched(self, gap_s: float, sigma_s: float) -> None:
+        """The estimate, which had this standard deviation, has moved as other sources were selected."""
+        if _OWN_ERROR_SIGMAS * sigma_s < abs(gap_s) < _LARGEST_SWITCH_GAP_S:
             self.servo.source_switched(gap_s)
 
     def stepped_outside(self, now: Reading, delta_ns: int) -> bool:

@@ -121,3 +121,10 @@ def test_far_servers_that_agree_outweigh_a_near_one_that_swings_like_a_warming_c
     summary, (swinging, *steady) = finished(scenario)
     assert summary.rms_error_seconds < 400e-6
     assert swinging.wander_seconds > 2 * max(source.wander_seconds for source in steady)
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_the_error_of_the_first_long_poll_is_not_put_off_as_a_switch_of_sources(seed):
+    keys = {"poll": 10, "seed": seed, "duration_seconds": 8000, "settle_seconds": 4000}
+    summary, _ = finished(pool(0, 0, 0, jitter_s=150e-6, **keys))
+    assert summary.max_error_seconds < 1e-3
