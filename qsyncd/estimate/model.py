@@ -51,7 +51,7 @@ class SourceModel:
         self._detour: Distribution | None = None
         self.oscillator: OscillatorFilter
         self._start(history)
-        self._skew_s = self.path.skew_s
+        self._biases_s = self.path.bias.offset_s, self.path.skew_s
         """As of the latest exchange that went to the ensemble."""
 
     @property
@@ -71,15 +71,15 @@ class SourceModel:
 
     def exchange(self, legs: list[Observation]) -> Exchange:
         """The legs that have just been added, by the latest fit of the path."""
-        before_s, self._skew_s = self._skew_s, self.path.skew_s
+        before, self._biases_s = self._biases_s, (self.path.bias.offset_s, self.path.skew_s)
+        # A floor that moves with its route changes only the skew, and a drift of the phase only the bias.
+        refitted_s = min(abs(new_s - old_s) for old_s, new_s in zip(before, self._biases_s, strict=True))
         samples = [self._sample(leg, self.path.bias.offset_s) for leg in legs]
         if self._detour:
             samples = [sample._replace(distribution=self._detour) for sample in samples]
         queued_s = max(self.path.round_trips.latest_s / 2 - self.path.delay_s, 0.0)
         state = self.oscillator.state._replace(p=self.phase_s)
-        return Exchange(
-            self.oscillator.raw_ns, samples, state, self._skew_s - before_s, queued_s, self._steady
-        )
+        return Exchange(self.oscillator.raw_ns, samples, state, refitted_s, queued_s, self._steady)
 
     def _sample(self, leg: Observation, bias_s: float = 0.0) -> Sample:
         raw_ns, offset_s, way, precision_s, _ = leg

@@ -1,5 +1,6 @@
 """Several sources on one oscillator."""
 
+from collections import deque
 from random import Random
 
 import pytest
@@ -85,3 +86,13 @@ def test_sources_of_very_different_precision_stay_well_conditioned():
     both, alone = Host(exact, poor, poor, poll_s=1.0), Host(exact, poll_s=1.0)
     assert rms(both.run(600)[200:]) < 1.5 * rms(alone.run(600)[200:])
     assert both.weights[0] > 0.999
+
+
+def test_a_floor_that_moves_with_its_route_does_not_unsettle_the_sources_bias():
+    path = Path(up=queue(10e-3, 30e-6), poll_s=64.0)
+    path.run(100)
+    exchanges = path.filter.track.exchanges = deque()
+    path.up = queue(27e-3, 30e-6)
+    path.run(40)
+    assert path.filter.track.model.path.delay_s > 18e-3
+    assert max(abs(exchange.refitted_s) for exchange in exchanges) < 50e-6
