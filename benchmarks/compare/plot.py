@@ -1,24 +1,20 @@
-"""Draw the figure of docs/accuracy.md from the files that `python -m benchmarks.compare --json` wrote.
+"""The picture of docs/accuracy.md."""
 
-Example: python -m benchmarks.compare.plot docs/img/accuracy.png real.json ntp.json
-"""
-
-import argparse
-import json
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.compare.hosts import HOSTS
 from benchmarks.compare.scenarios import SCENARIOS
 from benchmarks.compare.simulator import trace
 
 _COLOURS = {"chrony": "#d55e00", "qsyncd": "#0072b2"}
-_TRACED = ("radclock-64s", "satellite", "busy-lan")
+_TRACED = ("host-1", "satellite", "busy-lan")
 
 
 def _draw_trace(axes: Axes, label: str) -> None:
-    scenario = SCENARIOS[label]
+    scenario = (SCENARIOS | HOSTS)[label]
     hours = [second / 3600 for second in range(scenario.skip, scenario.seconds)]
     for name, colour in _COLOURS.items():
         errors_us = [error_s * 1e6 for error_s in trace(name, scenario, 1).errors_s[scenario.skip :]]
@@ -27,12 +23,7 @@ def _draw_trace(axes: Axes, label: str) -> None:
     axes.set_ylabel("true error, µs")
 
 
-def _draw_ratios(axes: Axes, figures: dict[str, dict[str, dict[str, float]]]) -> None:
-    ratios = {
-        label: results["qsyncd"]["rms_error_seconds"] / results["chrony"]["rms_error_seconds"]
-        for label, results in figures.items()
-        if SCENARIOS[label].group in ("recorded", "internet", "ntp")
-    }
+def _draw_ratios(axes: Axes, ratios: dict[str, float]) -> None:
     axes.barh(list(ratios), list(ratios.values()), color=_COLOURS["qsyncd"])
     axes.axvline(1, color=_COLOURS["chrony"])
     axes.invert_yaxis()
@@ -40,21 +31,13 @@ def _draw_ratios(axes: Axes, figures: dict[str, dict[str, dict[str, float]]]) ->
     axes.set_xlabel("RMS error, as a share of chrony's")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.compare.plot", description=__doc__)
-    parser.add_argument("image", type=Path)
-    parser.add_argument("figures", type=Path, nargs="+")
-    arguments = parser.parse_args()
+def draw(image: Path, ratios: dict[str, float]) -> None:
+    """`ratios` has qsyncd's error over chrony's, by scenario."""
     figure = Figure((11, 6), layout="constrained")
     panels = figure.subplot_mosaic([[label, "ratios"] for label in _TRACED], width_ratios=(2, 1))
     for label in _TRACED:
         _draw_trace(panels[label], label)
     panels[_TRACED[0]].legend(ncols=2, loc="upper right")
     panels[_TRACED[-1]].set_xlabel("simulated hours")
-    documents = [json.loads(path.read_text()) for path in arguments.figures]
-    _draw_ratios(panels["ratios"], {label: results for d in documents for label, results in d.items()})
-    figure.savefig(arguments.image, dpi=100)
-
-
-if __name__ == "__main__":
-    main()
+    _draw_ratios(panels["ratios"], ratios)
+    figure.savefig(image, dpi=100)

@@ -132,12 +132,14 @@ def _replayed(group: str, about: str, replay: Replay, **keys) -> Scenario:
     return Scenario(group, about, frequency=frequency, servers=len(paths), paths=paths, replay=replay, **keys)
 
 
-def _three(name: str) -> tuple[str, ...]:
-    return tuple(f"{name}-{number}" for number in (1, 2, 3))
+def _several(name: str, count: int = 3) -> tuple[str, ...]:
+    return tuple(f"{name}-{number + 1}" for number in range(count))
 
 
 _LONG = {"poll": 6, "seconds": 40_000, "skip": 8_000}
 _SHORT = {"poll": 0, "seconds": 4_000, "skip": 800}
+_DAY = {"poll": 10, "seconds": 100_000, "skip": 20_000}
+_INDIA = Replay(_several("india", 4), 1, "crystal-india")
 _RADCLOCK = Replay(("radclock",), levelled=True)
 _ROUTER = "crystal-router"
 _ECMP = total(queue(5e-3, 30e-6), *(product(s, "(equal 0.5 (uniform) 0)") for s in (400e-6, 150e-6)))
@@ -188,6 +190,16 @@ SCENARIOS = {
     "cheap-crystal": Scenario("ntp", "ten times the wander", frequency=crystal(1e-8)),
     "thermal": Scenario("ntp", "the rate swings ±1 ppm each hour", frequency=_THERMAL),
     "gaussian": Scenario("ntp", "Gaussian delay, σ 100 µs", gaussian(1e-3, 100e-6)),
+    "colo-a-1024s": _replayed(
+        "pools", "five servers, from a data centre", Replay(_several("colo-a", 5)), **_DAY
+    ),
+    "colo-b-1024s": _replayed(
+        "pools", "four, of which one swings by 100 ms", Replay(_several("colo-b", 4)), **_DAY
+    ),
+    "india-128s": _replayed("pools", "four, from a PC in India", _INDIA, poll=7, seconds=30_000, skip=6_000),
+    "india-default": _replayed(
+        "pools", "the same, on default polling", _INDIA, poll=None, seconds=50_000, skip=10_000
+    ),
     "radclock-1s": _replayed("recorded", "a national server", _RADCLOCK, poll=0, seconds=3_000, skip=600),
     "radclock-64s": _replayed("recorded", "the same, stretched", _RADCLOCK, **_LONG),
     "wifi-1s": _replayed("recorded", "2.4 GHz Wi-Fi", Replay(("wifi",)), **_SHORT),
@@ -217,9 +229,14 @@ SCENARIOS = {
         server_frequencies=tuple(product(size, f"(cosine {period})") for size, period in _SWAYS),
     ),
     "lagos-16s": _replayed("more", "Starlink in Lagos", Replay(("starlink-lagos",), 16, _ROUTER)),
+    "lagos-64s": _replayed("more", "the same", Replay(("starlink-lagos",), 64, _ROUTER), **_LONG),
+    "lagos-slow": _replayed("more", "the same, stretched 64 times", Replay(("starlink-lagos",)), **_LONG),
     "5g-16s": _replayed("more", "a private 5G cell", Replay(("5g",), 1, _ROUTER)),
     "nist-256s": _replayed(
-        "more", "three NIST servers", Replay(_three("nist"), 1, _ROUTER, levelled=True), **_LONG | {"poll": 8}
+        "more",
+        "three NIST servers",
+        Replay(_several("nist"), 1, _ROUTER, levelled=True),
+        **_LONG | {"poll": 8},
     ),
     "victoria-1s": _replayed("unseen", "Starlink in Victoria", Replay(("starlink-victoria",), 10), **_SHORT),
     "lte-1s": _replayed("more", "LTE", Replay(("lte",), 2), **_SHORT),
@@ -228,7 +245,7 @@ SCENARIOS = {
     "monitors-256s": _replayed(
         "more",
         "three monitors of the NTP Pool",
-        Replay(_three("monitors-b"), 1, _ROUTER),
+        Replay(_several("monitors-b"), 1, _ROUTER),
         truth_known=True,
         **_LONG | {"poll": 8},
     ),
