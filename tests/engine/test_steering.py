@@ -44,10 +44,12 @@ def test_whole_ticks_with_the_automatic_period_hold_a_quiet_lan_to_microseconds(
 
 def test_a_step_between_two_short_periods_is_acted_on_at_once():
     run = Run(poll=0, network={"jitter_seconds": 5e-6}, servo={"actuator": "tick", "period_seconds": "auto"})
-    for at_s in (30.0, 35.07, 40.14, 45.21):
+    for at_s in (30.0, 39.07, 48.14, 57.21):
         run.run(at_s).world.clock.step(20_000_000)
         assert min(run.run(at_s + 0.063).rates_ppm(at_s)) < -10_000
-        assert abs(run.run(at_s + 4).row().error_s) < 50e-6
+        # The fast slew leaves 250 µs, which closes with a time constant of four polls at most.
+        assert abs(run.run(at_s + 4).row().error_s) < 100e-6
+        assert abs(run.run(at_s + 8).row().error_s) < 50e-6
 
 
 @pytest.mark.parametrize("actuator", ["tick", "fine"])

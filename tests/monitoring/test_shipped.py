@@ -33,7 +33,7 @@ TROUBLE_PAGE = (ROOT / "docs/troubleshooting.md").read_text("utf-8")
 def families():
     snapshot = snapshot_at()
     card = TimestampingSnapshot("hardware", required=True, problem="", missed=0, error_seconds=1e-7)
-    sources = [replace(source, timestamping=card) for source in snapshot.sources]
+    sources = [replace(source, timestamping=card, wander_seconds=1e-4) for source in snapshot.sources]
     snapshot = replace(snapshot, sources=sources, server=SERVER)
     return list(text_string_to_metric_families(render_metrics(snapshot).decode()))
 
