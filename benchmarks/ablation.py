@@ -59,7 +59,6 @@ PARTS = {
     "a distribution for each direction": _tuned(distinct=math.inf),
     "one distribution for alike directions": _tuned(distinct=-1, still_distinct=-1),
     "the bias from the minima": _tuned(minimum_sigmas=0),
-    "remembering a rare least delay": _tuned(rare_minimum=0),
     "detecting a new route": _tuned(change_nats=math.inf),
     "the mean of two late legs": _tuned(detour_delays=math.inf),
     "resuming a route after a detour": patch.object(direction.Direction, "_is_back", lambda _: False),
