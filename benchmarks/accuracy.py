@@ -15,13 +15,11 @@ from statistics import geometric_mean, median
 
 from benchmarks import calibration
 from benchmarks.compare import daemons, plot
-from benchmarks.compare.hosts import HOSTS
+from benchmarks.compare.hosts import EVERY, HOSTS
 from benchmarks.compare.results import average
-from benchmarks.compare.scenarios import SCENARIOS
 from benchmarks.compare.simulator import Result, shim
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "accuracy.md"
-EVERY = SCENARIOS | HOSTS
 SEEDS = {
     "hosts": 1,
     "pools": 3,

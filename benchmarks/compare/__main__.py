@@ -10,12 +10,10 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks.compare import daemons
-from benchmarks.compare.hosts import HOSTS
+from benchmarks.compare.hosts import EVERY
 from benchmarks.compare.results import average
-from benchmarks.compare.scenarios import SCENARIOS
 from benchmarks.compare.simulator import Result, shim
 
-_EVERY = SCENARIOS | HOSTS
 _HEADINGS = (
     "scenario", "daemon", "RMS error, µs", "of the peer's", "worst, µs",
     "rate error, ppm", "packets", "under 1 ms, s",
@@ -24,7 +22,7 @@ _HEADINGS = (
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.compare", description=__doc__)
-    known = [*dict.fromkeys(scenario.group for scenario in _EVERY.values()), *_EVERY]
+    known = [*dict.fromkeys(scenario.group for scenario in EVERY.values()), *EVERY]
     parser.add_argument("names", nargs="+", choices=known, metavar="NAME", help=", ".join(known))
     parser.add_argument("--seeds", type=int, default=3, help="how many runs of each (default 3)")
     parser.add_argument("--first-seed", type=int, default=1)
@@ -58,7 +56,7 @@ def main() -> None:
     _row(*_HEADINGS)
     _row(*["---"] * len(_HEADINGS))
     with ThreadPoolExecutor(arguments.jobs) as pool:
-        for label, scenario in _EVERY.items():
+        for label, scenario in EVERY.items():
             if not {label, scenario.group} & set(arguments.names):
                 continue
             tick = scenario.group == "tick"

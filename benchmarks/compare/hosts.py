@@ -6,7 +6,16 @@ The ranges are guesses, guided by recordings of public servers. No part of qsync
 import math
 from random import Random
 
-from benchmarks.compare.scenarios import Scenario, crystal, product, queue, sometimes, spells, total
+from benchmarks.compare.scenarios import (
+    SCENARIOS,
+    Scenario,
+    crystal,
+    product,
+    queue,
+    sometimes,
+    spells,
+    total,
+)
 
 DAY_S = 86_400
 COUNT = 24
@@ -65,3 +74,4 @@ def host(number: int) -> Scenario:
 
 
 HOSTS = {f"host-{number}": host(number) for number in range(1, COUNT + 1)}
+EVERY = SCENARIOS | HOSTS

@@ -5,8 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks.compare.hosts import HOSTS
-from benchmarks.compare.scenarios import SCENARIOS
+from benchmarks.compare.hosts import EVERY
 from benchmarks.compare.simulator import trace
 
 _COLOURS = {"chrony": "#d55e00", "qsyncd": "#0072b2"}
@@ -14,7 +13,7 @@ _TRACED = ("host-1", "satellite", "busy-lan")
 
 
 def _draw_trace(axes: Axes, label: str) -> None:
-    scenario = (SCENARIOS | HOSTS)[label]
+    scenario = EVERY[label]
     hours = [second / 3600 for second in range(scenario.skip, scenario.seconds)]
     for name, colour in _COLOURS.items():
         errors_us = [error_s * 1e6 for error_s in trace(name, scenario, 1).errors_s[scenario.skip :]]

@@ -97,14 +97,13 @@ class SourceModel:
             if leg.direction != REFCLOCK:
                 phase_s = phase(oscillator.state, (oscillator.raw_ns - leg.raw_ns) / SECOND_NS)[0]
                 round_trips.record(leg, phase_s, oscillator.state.r)
-        before, before_ns = oscillator.state, oscillator.raw_ns
+        samples = [self._sample(leg) for leg in legs]
+        self._detour = self._both_late(samples)
         typical_s = min([direction.distribution.typical_s for direction in directions.values()])
         oscillator.advance(max(legs[0].raw_ns, legs[-1].raw_ns), typical_s)
         # After an unusual round trip, or on a route that may be a burst, a surprise is the path's doing.
-        self._steady = round_trips.usual and all(direction.lasting for direction in directions.values())
-        samples = [self._sample(leg) for leg in legs]
-        self._detour = self._both_late(samples, before, before_ns)
-        self._steady = self._steady and not self._detour
+        lasting = all(direction.lasting for direction in directions.values())
+        self._steady = round_trips.usual and lasting and not self._detour
         for leg, sample in zip(legs, samples, strict=True):
             direction = directions[leg.direction]
             if self._detour:
@@ -114,7 +113,7 @@ class SourceModel:
             direction.record(leg.raw_ns, direction.floor_s + excess_s, variance_s2)
         oscillator.mix()
 
-    def _both_late(self, samples: list[Sample], before: State, before_ns: int) -> Distribution | None:
+    def _both_late(self, samples: list[Sample]) -> Distribution | None:
         """If both legs are far too late, as on a longer route, return what to take them for.
 
         A filter would otherwise settle on the floor of one, and take the other for an outlier. Their mean
@@ -122,6 +121,7 @@ class SourceModel:
         """
         if len(samples) < 2:
             return None
+        before, before_ns = self.oscillator.state, self.oscillator.raw_ns
         late_s = [
             s.sign * (s.phase_s - phase(before, (before_ns - s.raw_ns) / SECOND_NS)[0]) for s in samples
         ]
